@@ -1,0 +1,151 @@
+//! The codes of answers, and the one error type.
+
+use std::fmt;
+use std::ops::{Deref, DerefMut};
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::Gtrid;
+use crate::wire::{Home, Outcome};
+
+/// The XA return code of an answer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
+pub enum Code {
+    #[default]
+    #[serde(rename = "XA_OK")]
+    Ok,
+    #[serde(rename = "XA_RDONLY")]
+    ReadOnly,
+    #[serde(rename = "XAER_INVAL")]
+    Invalid,
+    #[serde(rename = "UNAUTHORIZED")]
+    Unauthorized,
+    #[serde(rename = "FORBIDDEN")]
+    Forbidden,
+    #[serde(rename = "XAER_NOTA")]
+    NoBranch,
+    #[serde(rename = "NOT_FOUND")]
+    NotFound,
+    #[serde(rename = "XAER_PROTO")]
+    Protocol,
+    #[serde(rename = "XAER_DUPID")]
+    Duplicate,
+    #[serde(rename = "XA_RBINTEGRITY")]
+    Integrity,
+    #[serde(rename = "XA_RBDEADLOCK")]
+    Deadlock,
+    #[serde(rename = "XA_RBTIMEOUT")]
+    Timeout,
+    #[serde(rename = "XA_RBROLLBACK")]
+    RolledBack,
+    #[serde(rename = "XA_HEURCOM")]
+    HeuristicCommit,
+    #[serde(rename = "XA_HEURRB")]
+    HeuristicRollback,
+    #[serde(rename = "XAER_RMFAIL")]
+    Unavailable,
+}
+
+impl Code {
+    /// Whether the branch is certainly rolled back.
+    pub fn is_rollback(self) -> bool {
+        matches!(self, Self::Integrity | Self::Deadlock | Self::Timeout | Self::RolledBack)
+    }
+}
+
+impl fmt::Display for Code {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(formatter)
+    }
+}
+
+/// A refusal or a failure. It dereferences to its [`ErrorBody`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
+#[serde(transparent)]
+#[error("{}: {}", .0.code, .0.message)]
+pub struct Error(Box<ErrorBody>);
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct ErrorBody {
+    pub code: Code,
+    /// The cause, and what to do next.
+    pub message: String,
+    /// The index of the op that failed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub op: Option<usize>,
+    /// How the XID last ended, if that was recent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_outcome: Option<Outcome>,
+    /// With `home`: the transaction whose outcome is unknown, and where to ask.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gtrid: Option<Gtrid>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub home: Option<Home>,
+    /// With `XAER_RMFAIL`: the request certainly had no effect.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub safe_to_retry: bool,
+    /// A size or a capacity was exceeded, which HTTP tells by 413 or 429.
+    #[serde(skip)]
+    pub past_limit: bool,
+}
+
+impl Error {
+    pub fn new(code: Code, message: impl Into<String>) -> Self {
+        Self(Box::new(ErrorBody { code, message: message.into(), ..ErrorBody::default() }))
+    }
+
+    pub fn invalid(message: impl Into<String>) -> Self {
+        Self::new(Code::Invalid, message)
+    }
+
+    pub fn too_large(message: impl Into<String>) -> Self {
+        Self::invalid(message).with(|error| error.past_limit = true)
+    }
+
+    /// The request had no effect, and may be sent again.
+    pub fn unavailable(message: impl Into<String>) -> Self {
+        Self::outcome_unknown(message).with(|error| error.safe_to_retry = true)
+    }
+
+    pub fn overloaded(message: impl Into<String>) -> Self {
+        Self::unavailable(message).with(|error| error.past_limit = true)
+    }
+
+    /// The request may have taken effect, or may still.
+    pub fn outcome_unknown(message: impl Into<String>) -> Self {
+        Self::new(Code::Unavailable, message)
+    }
+
+    pub fn with(mut self, change: impl FnOnce(&mut ErrorBody)) -> Self {
+        change(&mut self.0);
+        self
+    }
+
+    pub fn http_status(&self) -> u16 {
+        match self.code {
+            Code::Invalid if self.past_limit => 413,
+            Code::Invalid => 400,
+            Code::Unauthorized => 401,
+            Code::Forbidden => 403,
+            Code::NoBranch | Code::NotFound => 404,
+            Code::Unavailable if self.past_limit => 429,
+            Code::Unavailable => 503,
+            _ => 409,
+        }
+    }
+}
+
+impl Deref for Error {
+    type Target = ErrorBody;
+
+    fn deref(&self) -> &ErrorBody {
+        &self.0
+    }
+}
+
+impl DerefMut for Error {
+    fn deref_mut(&mut self) -> &mut ErrorBody {
+        &mut self.0
+    }
+}

@@ -1,0 +1,13 @@
+//! The limits on input. A node refuses what is past them, by name.
+
+pub const KEY_BYTES: usize = 4 << 10;
+pub const TABLE_NAME_BYTES: usize = 255;
+pub const VALUE_BYTES: usize = 1 << 20;
+pub const JSON_DEPTH: usize = 100;
+pub const REQUEST_BYTES: usize = 16 << 20;
+pub const BRANCH_WRITE_BYTES: usize = 32 << 20;
+pub const PREPARED_BRANCHES: usize = 100_000;
+pub const SCAN_ROWS: usize = 10_000;
+pub const DEFAULT_SCAN_ROWS: usize = 1_000;
+pub const DEFAULT_TIMEOUT_MS: u64 = 60_000;
+pub const DEFAULT_LOCK_WAIT_MS: u64 = 10_000;
