@@ -117,6 +117,12 @@ impl Error {
         Self::new(Code::Unavailable, message)
     }
 
+    /// Whether the request may have taken effect, or may still. For a transaction across shards,
+    /// `gtrid` and `home` then say where to ask.
+    pub fn is_outcome_unknown(&self) -> bool {
+        self.code == Code::Unavailable && !self.safe_to_retry
+    }
+
     pub fn with(mut self, change: impl FnOnce(&mut ErrorBody)) -> Self {
         change(&mut self.0);
         self

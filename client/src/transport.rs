@@ -5,6 +5,9 @@ use std::time::Duration;
 use crate::wire::{Reply, Request};
 use crate::{Error, Secret};
 
+const ATTEMPTS: u32 = 3;
+const PAUSE: Duration = Duration::from_millis(100);
+
 /// Reaches shards by name. Programs use HTTP, a node calls itself directly, and the simulator
 /// supplies a fake network and clock.
 pub trait Transport: Clone + Send + Sync + 'static {
@@ -24,4 +27,19 @@ pub trait Transport: Clone + Send + Sync + 'static {
     fn new_secret(&self) -> Secret {
         Secret::random()
     }
+}
+
+/// Sends a request that is harmless to repeat, again if its answer is lost.
+pub(crate) async fn insist<R: TryFrom<Reply, Error = Error>>(
+    transport: &impl Transport,
+    shard: &str,
+    request: Request,
+) -> Result<R, Error> {
+    for _ in 1..ATTEMPTS {
+        match transport.call(shard, request.clone()).await {
+            Err(error) if error.is_outcome_unknown() => transport.sleep(PAUSE).await,
+            result => return result?.try_into(),
+        }
+    }
+    transport.call(shard, request).await?.try_into()
 }

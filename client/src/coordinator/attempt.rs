@@ -1,0 +1,179 @@
+//! The steps of the commit protocol, which both kinds of transaction share.
+
+use std::collections::BTreeMap;
+
+use super::SecondPhase;
+use super::uids::Uids;
+use crate::resolver::ask_home;
+use crate::wire::{
+    Answer, Decided, Decision, Home, Outcome, Participant, Request, Then, Verb, Work,
+};
+use crate::{Code, Error, Gtrid, Transport, Xid};
+
+/// One gtrid on its way to an outcome.
+pub(super) struct Attempt<T> {
+    /// Always what would be right to send if the transaction ended now.
+    pub ending: SecondPhase<T>,
+    uids: Uids,
+}
+
+impl<T: Transport> Attempt<T> {
+    pub fn new(transport: T, uids: Uids) -> Self {
+        let secret = transport.new_secret();
+        let gtrid = Gtrid::begin(transport.now_ms(), &secret);
+        let (outcome, branches) = (Outcome::RolledBack, BTreeMap::new());
+        Self { ending: SecondPhase { transport, gtrid, secret, outcome, branches }, uids }
+    }
+
+    pub async fn home(&self, shard: &str) -> Result<Home, Error> {
+        self.uids.home(&self.ending.transport, shard).await.map_err(undecided)
+    }
+
+    /// Starts the shard's branch or goes on with it. It must come before [`Self::decide`].
+    pub async fn work(&mut self, shard: &str, work: Work) -> Result<Answer, Error> {
+        let then = work.then;
+        let verb = self.enlist(shard, work);
+        let result = self.send(shard, verb).await;
+        self.record(shard, then, result)
+    }
+
+    /// Ends all branches but the home's at once: each one prepares, or had only read.
+    pub async fn prepare_all(&mut self, home: Option<&Home>) -> Result<(), Error> {
+        let then = Some(Then::Prepare);
+        let is_participant = |shard: &&String| home.is_none_or(|home| home.shard != **shard);
+        let shards: Vec<String> =
+            self.ending.branches.keys().filter(is_participant).cloned().collect();
+        let mut prepares = Vec::new();
+        for shard in &shards {
+            prepares.push(
+                self.send(shard, Verb::Ops(Work { then, home: home.cloned(), ..Work::default() })),
+            );
+        }
+        let results = futures::future::join_all(prepares).await;
+        let mut all = Ok(());
+        for (shard, result) in shards.iter().zip(results) {
+            all = all.and(self.record(shard, then, result).map(drop));
+        }
+        all
+    }
+
+    /// Runs the home's last `work` and commits it, with the decision. All other branches must be
+    /// prepared. Returns `None` if it committed but the answer was lost.
+    pub async fn decide(&mut self, home: &Home, work: Work) -> Result<Option<Answer>, Error> {
+        let prepared = self.ending.branches.iter().filter_map(|(shard, gtid)| {
+            Some(Participant { shard: shard.clone(), gtid: gtid.clone()? })
+        });
+        let decision = Decision {
+            uid: home.uid.clone(),
+            secret: self.ending.secret,
+            participants: prepared.collect(),
+        };
+        let verb = self.enlist(
+            &home.shard,
+            Work { then: Some(Then::Commit), decision: Some(decision), ..work },
+        );
+        // While the outcome is unknown, no branch may be told anything.
+        let mut branches = std::mem::take(&mut self.ending.branches);
+        let result = match self.send(&home.shard, verb).await {
+            Ok(answer) => Ok(Some(answer)),
+            Err(error) if may_hide_a_commit(&error) => {
+                match self.recover_outcome(home, &error).await? {
+                    Outcome::Committed => Ok(None),
+                    Outcome::RolledBack => Err(undecided(error)),
+                }
+            }
+            Err(error) => Err(undecided(error)),
+        };
+        match &result {
+            Ok(_) => self.ending.outcome = Outcome::Committed,
+            Err(error) if error.code == Code::RolledBack => self.uids.forget(&home.shard),
+            Err(_) => {}
+        }
+        if result.is_ok() {
+            branches.remove(&home.shard);
+        }
+        self.ending.branches = branches;
+        result
+    }
+
+    /// An error that tells the caller where to ask for the outcome.
+    pub fn unknown(&self, home: &Home, message: String) -> Error {
+        Error::outcome_unknown(message).with(|error| {
+            error.gtrid = Some(self.ending.gtrid.clone());
+            error.home = Some(home.clone());
+        })
+    }
+
+    /// A refusal promises that the locks are free, so it waits for the rollbacks. After a failure
+    /// of a shard they could take long, and are left to the second phase.
+    pub async fn conclude(
+        mut self,
+        result: Result<Answer, Error>,
+    ) -> (Result<Answer, Error>, SecondPhase<T>) {
+        if result.as_ref().is_err_and(|error| error.code != Code::Unavailable) {
+            self.ending.deliver().await;
+        }
+        (result, self.ending)
+    }
+
+    async fn recover_outcome(&self, home: &Home, cause: &Error) -> Result<Outcome, Error> {
+        let gtrid = &self.ending.gtrid;
+        match ask_home(&self.ending.transport, gtrid, home, false).await.map(|verdict| verdict.outcome) {
+            Ok(Decided::Committed) => Ok(Outcome::Committed),
+            Ok(Decided::Aborted) => Ok(Outcome::RolledBack),
+            _ => Err(self.unknown(home, format!(
+                "the outcome of transaction {gtrid} is unknown ({}): ask shard {} with POST /v1/decisions/{gtrid}/resolve",
+                cause.message, home.shard
+            ))),
+        }
+    }
+
+    fn enlist(&mut self, shard: &str, work: Work) -> Verb {
+        if self.ending.branches.contains_key(shard) {
+            return Verb::Ops(work);
+        }
+        self.ending.branches.insert(shard.into(), None);
+        Verb::Start(work)
+    }
+
+    async fn send(&self, shard: &str, verb: Verb) -> Result<Answer, Error> {
+        let request = Request::Xa(Xid::on_shard(&self.ending.gtrid, shard)?, verb);
+        self.ending.transport.call(shard, request).await?.try_into()
+    }
+
+    fn record(
+        &mut self,
+        shard: &str,
+        then: Option<Then>,
+        result: Result<Answer, Error>,
+    ) -> Result<Answer, Error> {
+        let answer = result.map_err(undecided)?;
+        match (then, &answer.gtid) {
+            (None, _) => None,
+            (Some(_), None) => self.ending.branches.remove(shard),
+            (Some(_), Some(gtid)) => self.ending.branches.insert(shard.into(), Some(gtid.clone())),
+        };
+        Ok(answer)
+    }
+}
+
+/// The wrong state of a branch could be the work of a copy of the request that a proxy made.
+fn may_hide_a_commit(error: &Error) -> bool {
+    error.is_outcome_unknown()
+        || matches!(error.code, Code::NoBranch | Code::Duplicate | Code::Protocol)
+}
+
+/// What the failure of one request means for a transaction that will now never commit.
+fn undecided(error: Error) -> Error {
+    match error.code {
+        Code::NoBranch => Error::new(
+            Code::RolledBack,
+            "a branch of the transaction timed out or was lost with its primary: run it again",
+        ),
+        Code::Unavailable if !error.safe_to_retry => Error::unavailable(format!(
+            "the transaction did not commit ({}): run it again",
+            error.message
+        )),
+        _ => error,
+    }
+}

@@ -1,0 +1,92 @@
+//! Commits a transaction on all of its shards or on none.
+//!
+//! 1. One shard is the transaction's home. The others prepare, recording its name and uid.
+//! 2. The home commits in one phase. That event is also the decision, and the outcome is now fixed.
+//! 3. The others commit: the [`SecondPhase`]. If this never happens, the resolver does it.
+//!
+//! The coordinator keeps nothing on disk and spawns nothing. It rolls a prepared branch back only
+//! when it knows that the home has not decided to commit, and never will.
+
+mod attempt;
+mod one_request;
+mod retry;
+mod second_phase;
+mod transaction;
+mod uids;
+
+pub use second_phase::SecondPhase;
+pub use transaction::Transaction;
+
+use self::attempt::Attempt;
+use self::uids::Uids;
+use crate::wire::{Answer, Decided, Home, Transact};
+use crate::{Error, Gtrid, Transport};
+
+/// Begins transactions. It is cheap to clone.
+#[derive(Clone)]
+pub struct Coordinator<T> {
+    transport: T,
+    uids: Uids,
+}
+
+impl<T: Transport> Coordinator<T> {
+    pub fn new(transport: T) -> Self {
+        Self { transport, uids: Uids::default() }
+    }
+
+    /// An interactive transaction. Nothing is sent until its first op.
+    pub fn begin(&self) -> Transaction<T> {
+        Transaction::new(self.attempt())
+    }
+
+    /// Runs and commits all ops at once. Those that name no shard run on `default_shard`.
+    ///
+    /// The result is final. Answer with it, then run the second phase, whatever the result.
+    pub async fn transact(
+        &self,
+        default_shard: &str,
+        transact: Transact,
+    ) -> (Result<Answer, Error>, SecondPhase<T>) {
+        let mut attempt = self.attempt();
+        let result = one_request::run(&mut attempt, default_shard, transact).await;
+        attempt.conclude(result).await
+    }
+
+    /// Runs `body` in a transaction and commits it. After a deadlock, a lock timeout or a failover
+    /// that rolled it back, it starts again, up to `attempts` times in all. It never does so after
+    /// a failed op or an unknown outcome.
+    pub async fn retry<R>(
+        &self,
+        attempts: u32,
+        mut body: impl AsyncFnMut(&mut Transaction<T>) -> Result<R, Error>,
+    ) -> Result<R, Error> {
+        let mut failures: u32 = 0;
+        loop {
+            let mut transaction = self.begin();
+            let result = match body(&mut transaction).await {
+                Ok(value) => transaction.commit().await.map(|_| value),
+                Err(error) => {
+                    transaction.rollback().await;
+                    Err(error)
+                }
+            };
+            failures += 1;
+            match result {
+                Err(error) if failures < attempts && retry::may_help(&error) => {
+                    self.transport.sleep(retry::pause(failures, self.transport.new_secret())).await;
+                }
+                result => return result,
+            }
+        }
+    }
+
+    /// Settles an unknown outcome, from the error's `gtrid` and `home`. If nothing is decided yet,
+    /// this decides for abort. [`Decided::Expired`] means that the home no longer remembers.
+    pub async fn outcome(&self, gtrid: &Gtrid, home: &Home) -> Result<Decided, Error> {
+        Ok(crate::resolver::ask_home(&self.transport, gtrid, home, false).await?.outcome)
+    }
+
+    fn attempt(&self) -> Attempt<T> {
+        Attempt::new(self.transport.clone(), self.uids.clone())
+    }
+}

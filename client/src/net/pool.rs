@@ -1,0 +1,38 @@
+//! Connections to one address, kept for the next request.
+
+use std::collections::VecDeque;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use http_body_util::Full;
+use hyper::client::conn::http1::SendRequest;
+
+/// Well below a node's own limit: a request that meets the node's close has an unknown outcome.
+const IDLE_LIMIT: Duration = Duration::from_secs(4);
+
+pub(super) type Connection = SendRequest<Full<Bytes>>;
+
+/// The oldest connection is at the front.
+#[derive(Default)]
+pub(super) struct Pool(Mutex<VecDeque<(Instant, Connection)>>);
+
+impl Pool {
+    pub fn take(&self) -> Option<Connection> {
+        let mut idle = self.lock();
+        while idle.pop_front_if(|(since, _)| since.elapsed() > IDLE_LIMIT).is_some() {}
+        idle.pop_back().map(|(_, connection)| connection)
+    }
+
+    pub fn keep(&self, connection: Connection) {
+        self.lock().push_back((Instant::now(), connection));
+    }
+
+    pub fn clear(&self) {
+        self.lock().clear();
+    }
+
+    fn lock(&self) -> MutexGuard<'_, VecDeque<(Instant, Connection)>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
