@@ -1,0 +1,54 @@
+//! What the operator reports of a shard, and all that it must remember of one.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+pub const AVAILABLE: &str = "Available";
+pub const READY: &str = "Ready";
+
+/// The shard as the operator last saw it.
+#[derive(Clone, Debug, Default, PartialEq, JsonSchema, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ShardStatus {
+    /// Available: a primary serves. Ready: all replicas are healthy and match the spec; if they
+    /// do not, the message says what is being waited for.
+    pub conditions: Vec<Condition>,
+    /// The pod that is primary.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub primary: Option<String>,
+    /// The last election that the operator saw.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub election: Option<Election>,
+    /// How many pods there are.
+    pub replicas: i32,
+    /// How many of them vote and follow the primary.
+    pub ready_replicas: i32,
+    /// Selects the pods.
+    pub selector: String,
+    /// Branches that have been prepared for two seconds or more.
+    pub prepared_branches: i64,
+    /// Names the shard's data. Once it is set, the shard is never initialised again.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub uid: Option<String>,
+    /// The uids from before each recovery. A replica that returns with one of them is wiped.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub former_uids: Vec<String>,
+    /// The operator's image when it first saw this Shard. Upgrading the operator does not change it.
+    pub default_image: String,
+    /// Whether TLS and tokens are on. It is the same for all Shards of a namespace, and never changes.
+    pub tls: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Election {
+    /// The pod that won.
+    pub winner: String,
+    /// Its Raft term.
+    pub term: i64,
+    /// When the operator saw the result.
+    pub time: Time,
+    /// The winner's last event at that time. It inherited the branches prepared up to there.
+    pub last_event: i64,
+}
