@@ -10,11 +10,6 @@ pub fn image() -> String {
     env::var("XASHARD_E2E_IMAGE").expect("these tests need a cluster: start them with e2e/run")
 }
 
-/// An image to roll to. On a user's cluster it may be the same as [`image`].
-pub fn next_image() -> String {
-    env::var("XASHARD_E2E_NEXT_IMAGE").unwrap_or_else(|_| image())
-}
-
 /// The script that controls the local cluster; `None` on a user's own cluster.
 pub(super) fn local_cluster() -> Option<String> {
     env::var("XASHARD_E2E_CLUSTER").ok()

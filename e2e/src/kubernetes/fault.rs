@@ -1,40 +1,55 @@
-//! Faults of a whole node. Put tests that use them in a module named `node_faults`, which
-//! `e2e/run` leaves out on a user's cluster.
+//! Faults that need the nodes themselves. Put tests that use them in a module named `node_faults`,
+//! which `e2e/run` leaves out on a user's cluster.
 
 use std::thread;
 
+use super::Namespace;
 use super::command::{local_cluster, or_panic, try_run};
 use super::wait::GIVE_UP;
 
 /// Lasts until it is dropped.
 pub struct Fault {
     node: String,
+    control: Control,
     remedy: &'static str,
 }
+
+/// Gives a command about a node.
+type Control = fn(&str, &str) -> Result<String, String>;
 
 impl Fault {
     /// Kills the node and all its pods, with no word to their peers.
     #[track_caller]
     pub fn crash(node: &str) -> Self {
-        Self::begin("crash", node, "boot")
+        Self::begin(node, by_script, "crash", "boot")
     }
 
     /// Drops all of the node's traffic.
     #[track_caller]
     pub fn cut(node: &str) -> Self {
-        Self::begin("cut", node, "heal")
+        Self::begin(node, by_script, "cut", "heal")
     }
 
     /// Cuts the node from the others and from the API server. The tests still reach its pods.
     #[track_caller]
     pub fn isolate(node: &str) -> Self {
-        Self::begin("isolate", node, "heal")
+        Self::begin(node, by_script, "isolate", "heal")
     }
 
     #[track_caller]
-    fn begin(fault: &str, node: &str, remedy: &'static str) -> Self {
+    pub fn cordon(node: &str) -> Self {
+        Self::begin(
+            node,
+            |command, node| try_run("kubectl", &[command, node]),
+            "cordon",
+            "uncordon",
+        )
+    }
+
+    #[track_caller]
+    fn begin(node: &str, control: Control, fault: &str, remedy: &'static str) -> Self {
         or_panic(control(fault, node));
-        Self { node: node.to_owned(), remedy }
+        Self { node: node.to_owned(), control, remedy }
     }
 }
 
@@ -42,14 +57,29 @@ impl Drop for Fault {
     fn drop(&mut self) {
         let timeout = format!("--timeout={}s", GIVE_UP.as_secs());
         let ready = ["wait", "--for=condition=Ready", "node", &self.node, &timeout];
-        let mended = control(self.remedy, &self.node).and_then(|_| try_run("kubectl", &ready));
+        let mended =
+            (self.control)(self.remedy, &self.node).and_then(|_| try_run("kubectl", &ready));
         if !thread::panicking() {
             or_panic(mended);
         }
     }
 }
 
-fn control(command: &str, node: &str) -> Result<String, String> {
+impl Namespace {
+    /// Sends SIGKILL to a pod's first container. Deleting the pod would always send SIGTERM first.
+    #[track_caller]
+    pub fn kill(&self, pod: &str) {
+        let id = "--output=jsonpath={.status.containerStatuses[0].containerID}";
+        let id = self.kubectl(&["get", "pod", pod, id]);
+        or_panic(script("kill", &self.node_of(pod), &[id.trim_start_matches("containerd://")]));
+    }
+}
+
+fn by_script(command: &str, node: &str) -> Result<String, String> {
+    script(command, node, &[])
+}
+
+fn script(command: &str, node: &str, args: &[&str]) -> Result<String, String> {
     let cluster = local_cluster().ok_or("only the nodes of the local cluster can be faulted")?;
-    try_run(&cluster, &[command, node.trim_start_matches("node-")])
+    try_run(&cluster, &[&[command, node.trim_start_matches("node-")], args].concat())
 }

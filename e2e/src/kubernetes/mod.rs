@@ -14,7 +14,7 @@ mod tunnel;
 mod wait;
 
 pub use branches::{Fate, leave_branch};
-pub use command::{image, next_image, project_path, run, run_with_input, try_run};
+pub use command::{image, project_path, run, run_with_input, try_run};
 pub use connection::{Connection, TABLE, Token};
 pub use fault::Fault;
 pub use load::{Load, LoadReport};
