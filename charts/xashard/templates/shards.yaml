@@ -9,7 +9,7 @@ metadata:
     app.kubernetes.io/managed-by: {{ $.Release.Service }}
   annotations:
     helm.sh/resource-policy: keep
-    {{- if not ($.Capabilities.APIVersions.Has "xashard.io/v1alpha1") }}
+    {{- if not ($.Capabilities.APIVersions.Has "xashard.io/v1alpha1/Shard") }}
     # Helm refuses a kind that the cluster does not know yet. So the Shard is made by a hook, after
     # its CRD, and marked as the release's so that the next upgrade adopts it.
     helm.sh/hook: post-install,post-upgrade
