@@ -87,7 +87,7 @@ pub struct Switchover {
 }
 
 /// The URLs of each shard's replicas: the only addresses, beside its peers', that a node dials.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Directory {
     pub shards: BTreeMap<String, Vec<String>>,

@@ -71,6 +71,23 @@ pub enum Request {
     Admin(Admin),
 }
 
+impl Request {
+    /// Whether it changes nothing, and so may be sent again after its answer was lost.
+    pub fn only_reads(&self) -> bool {
+        matches!(
+            self,
+            Self::Recover
+                | Self::Inspect(_)
+                | Self::Get { .. }
+                | Self::Scan { .. }
+                | Self::Tables
+                | Self::Status
+                | Self::Binlog { .. }
+                | Self::Admin(Admin::Checksum { .. })
+        )
+    }
+}
+
 macro_rules! replies {
     ($($body:ident),*) => {
         /// The body of a successful answer. `try_into` gives the body that the request promises.

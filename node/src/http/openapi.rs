@@ -1,0 +1,142 @@
+//! The OpenAPI document, made from the table of routes and the wire types.
+
+use serde_json::{Map, Value, json};
+use utoipa::openapi::{RefOr, Schema};
+use xashard_client::ErrorBody;
+use xashard_client::limits::{KEY_BYTES, SCAN_ROWS, TABLE_NAME_BYTES};
+use xashard_client::wire::{Directory, Status};
+
+use super::response::{BINARY, JSON};
+use super::route::{Action, Route, Shape, shape};
+use super::routes::ROUTES;
+use crate::replica::Authority;
+
+type Schemas = Vec<(String, RefOr<Schema>)>;
+
+const FAILURES: [(&str, &str); 8] = [
+    ("400", "XAER_INVAL: bad input. Nothing changed."),
+    ("401", "UNAUTHORIZED: the token is missing or wrong."),
+    ("403", "FORBIDDEN: the caller may not do this."),
+    ("404", "XAER_NOTA or NOT_FOUND: there is no such branch, key, table or shard."),
+    ("409", "XAER_PROTO, XAER_DUPID, XA_RB* or XA_HEUR*: the state forbids it."),
+    ("413", "XAER_INVAL: the input is past a limit. Nothing changed."),
+    ("429", "XAER_RMFAIL: overload. Nothing changed."),
+    ("503", "XAER_RMFAIL: unavailable. The outcome is unknown unless `safe_to_retry` is set."),
+];
+
+pub fn document() -> Value {
+    let mut schemas = Schemas::new();
+    let mut paths = json!({});
+    for route in ROUTES.iter() {
+        paths[route.path][route.method.as_str().to_lowercase()] = operation(route, &mut schemas);
+    }
+    let error = json_content(shape::<ErrorBody>, &mut schemas);
+    let failures: Map<String, Value> = FAILURES
+        .iter()
+        .map(|(status, text)| (status.to_string(), json!({"description": text, "content": error})))
+        .collect();
+    let schemas: Map<String, Value> =
+        schemas.into_iter().map(|(name, schema)| (name, json!(schema))).collect();
+    let bearer = |text: &str| json!({"type": "http", "scheme": "bearer", "description": text});
+    json!({
+        "openapi": "3.1.0",
+        "info": {
+            "title": "xashard",
+            "description": env!("CARGO_PKG_DESCRIPTION"),
+            "version": env!("CARGO_PKG_VERSION"),
+            "license": {"name": env!("CARGO_PKG_LICENSE")},
+        },
+        "paths": paths,
+        "components": {
+            "schemas": schemas,
+            "responses": failures,
+            "securitySchemes": {
+                "token": bearer("An application token or an admin token, if the node has tokens."),
+                "admin_token": bearer("An admin token, if the node has tokens."),
+            },
+        },
+    })
+}
+
+fn operation(route: &Route, schemas: &mut Schemas) -> Value {
+    let mut operation = json!({"operationId": route.name, "summary": route.summary});
+    let in_path =
+        route.path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
+    let parameters: Vec<Value> = in_path
+        .map(|name| parameter(name, "path"))
+        .chain(route.query.iter().map(|name| parameter(name, "query")))
+        .collect();
+    if !parameters.is_empty() {
+        operation["parameters"] = parameters.into();
+    }
+
+    let (body, reply) = match &route.action {
+        Action::Call { body, reply, .. } => {
+            (body.map(|body| json_content(body, schemas)), json_content(*reply, schemas))
+        }
+        Action::Directory => (None, json_content(shape::<Directory>, schemas)),
+        Action::Backup => (None, json!({BINARY: {}})),
+        Action::Restore => (Some(json!({BINARY: {}})), json_content(shape::<Status>, schemas)),
+        Action::Peer => (None, json!({})),
+        Action::Health | Action::Readiness | Action::Metrics => (None, json!({"text/plain": {}})),
+        Action::OpenApi => (None, json!({JSON: {}})),
+        Action::Page { content_type, .. } => (None, json!({*content_type: {}})),
+    };
+    if let Some(content) = body {
+        operation["requestBody"] = json!({"content": content});
+    }
+    let success = if matches!(route.action, Action::Peer) { "101" } else { "200" };
+    operation["responses"][success] = json!({"description": "Done.", "content": reply});
+
+    let needs = route.needs();
+    for (status, _) in FAILURES {
+        if needs.is_some() || ["400", "503"].contains(&status) {
+            operation["responses"][status] =
+                json!({"$ref": format!("#/components/responses/{status}")});
+        }
+    }
+    if let Some(authority) = needs {
+        let scheme = if matches!(authority, Authority::Admin) { "admin_token" } else { "token" };
+        operation["security"] = json!([{scheme: []}]);
+    }
+    operation
+}
+
+fn json_content(shape: Shape, schemas: &mut Schemas) -> Value {
+    json!({JSON: {"schema": {"$ref": format!("#/components/schemas/{}", shape(schemas))}}})
+}
+
+fn parameter(name: &str, place: &str) -> Value {
+    let text = |max: usize| json!({"type": "string", "maxLength": max});
+    let number = json!({"type": "integer", "minimum": 0});
+    let (description, schema) = match name {
+        "xid" => (
+            "GTRID[,BQUAL[,FORMAT]]. Do not encode the commas: %2C is a byte of a part.",
+            json!({"type": "string", "examples": ["order-17"]}),
+        ),
+        "gtrid" => ("The transaction.", json!({"type": "string", "examples": ["order-17"]})),
+        "table" => ("The table's name.", text(TABLE_NAME_BYTES)),
+        "key" => ("The key, as percent-encoded UTF-8.", text(KEY_BYTES)),
+        "prefix" => ("Only keys that start with this.", text(KEY_BYTES)),
+        "after" => ("Only keys after this one.", text(KEY_BYTES)),
+        "limit" => {
+            ("The most to list.", json!({"type": "integer", "minimum": 1, "maximum": SCAN_ROWS}))
+        }
+        "consistency" => (
+            "`stale` reads the replica asked.",
+            json!({"type": "string", "enum": ["linearizable", "stale"]}),
+        ),
+        "min_gtid" => ("The event that a stale read waits for.", json!({"type": "string"})),
+        "from" => ("The number of the first event to list.", number),
+        "at" => ("The number of the event to wait for.", number),
+        "replicas" => ("How many voters the shard must reach before it takes writes.", number),
+        _ => unreachable!("the parameter {name} is not described"),
+    };
+    json!({
+        "name": name,
+        "in": place,
+        "required": place == "path",
+        "description": description,
+        "schema": schema,
+    })
+}

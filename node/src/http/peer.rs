@@ -1,0 +1,95 @@
+//! Both ends of the upgrade that turns an HTTP connection into one between replicas.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{AUTHORIZATION, CONNECTION, HOST, UPGRADE};
+use http::request::Parts;
+use http::{HeaderValue, StatusCode};
+use http_body_util::{BodyExt, Empty, Limited};
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use xashard_client::{Address, Code, Error, SHARD_HEADER, Stream};
+
+use super::connection::Connection;
+use super::response::{self, Response, TEXT};
+use crate::security::{Credentials, LiveCredentials};
+use crate::shell::{Dial, Handle};
+
+const PROTOCOL: &str = "xashard-peer";
+const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
+const REFUSAL_BYTES: usize = 4 << 10;
+
+/// Takes over the connection of a caller that has shown the admin token.
+pub(super) fn accept(
+    handle: &Handle,
+    head: &Parts,
+    connection: &Connection,
+) -> Result<Response, Error> {
+    if connection.certified.get() == Some(&false) {
+        let message = "a peer must show a client certificate that is valid for this shard's name";
+        return Err(Error::new(Code::Forbidden, message));
+    }
+    let asked = head.headers.get(UPGRADE).is_some_and(|protocol| protocol == PROTOCOL);
+    let Some(upgrade) = head.extensions.get::<OnUpgrade>().filter(|_| asked).cloned() else {
+        return Err(Error::invalid(format!(
+            "this route is for replicas, which upgrade to {PROTOCOL}"
+        )));
+    };
+    let handle = handle.clone();
+    tokio::spawn(async move {
+        if let Ok(upgraded) = upgrade.await {
+            handle.accept_peer(Box::new(TokioIo::new(upgraded))).await;
+        }
+    });
+    let mut response = response::typed(TEXT, "");
+    *response.status_mut() = StatusCode::SWITCHING_PROTOCOLS;
+    response.headers_mut().insert(CONNECTION, HeaderValue::from_static("upgrade"));
+    response.headers_mut().insert(UPGRADE, HeaderValue::from_static(PROTOCOL));
+    Ok(response)
+}
+
+/// How the replica reaches the other members of `shard`, with the credentials of the moment.
+pub fn dialer(shard: String, credentials: LiveCredentials) -> Dial {
+    Arc::new(move |url: String| {
+        let (shard, credentials) = (shard.clone(), credentials.borrow().clone());
+        Box::pin(async move {
+            let dialed = tokio::time::timeout(DIAL_TIMEOUT, dial(&url, &shard, &credentials));
+            dialed.await?.map_err(|cause| cause.downcast().unwrap_or_else(io::Error::other))
+        })
+    })
+}
+
+async fn dial(
+    url: &str,
+    shard: &str,
+    credentials: &Credentials,
+) -> anyhow::Result<Box<dyn Stream>> {
+    let address: Address = url.parse()?;
+    let tls = credentials.tls.as_ref().map(|tls| &tls.peer);
+    anyhow::ensure!(
+        address.is_secure() || tls.is_none(),
+        "{url} is not https: correct the member's URL"
+    );
+    let stream = address.connect(tls).await?;
+    let mut request = http::Request::get("/v1/peer")
+        .header(HOST, address.authority())
+        .header(SHARD_HEADER, shard)
+        .header(CONNECTION, "upgrade")
+        .header(UPGRADE, PROTOCOL);
+    if let Some(authorization) = credentials.as_admin.authorization() {
+        request = request.header(AUTHORIZATION, authorization);
+    }
+    let request = request.body(Empty::<Bytes>::new())?;
+    let (mut sender, driver) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+    tokio::spawn(driver.with_upgrades());
+    let response = sender.send_request(request).await?;
+    if response.status() != StatusCode::SWITCHING_PROTOCOLS {
+        let refusal = Limited::new(response.into_body(), REFUSAL_BYTES).collect().await;
+        let refusal = refusal.map(|body| body.to_bytes()).unwrap_or_default();
+        anyhow::bail!("{url} refused this replica: {}", String::from_utf8_lossy(&refusal).trim());
+    }
+    Ok(Box::new(TokioIo::new(hyper::upgrade::on(response).await?)))
+}

@@ -1,0 +1,259 @@
+//! Answers one request: finds its route, checks who asks, and does what the route says.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use http::header::{ALLOW, CONNECTION, CONTENT_ENCODING};
+use http::request::Parts;
+use http::{HeaderValue, Method, StatusCode};
+use hyper::body::{Body, Incoming};
+use tokio::time::{Instant, sleep};
+use xashard_client::wire::{Reply, Request};
+use xashard_client::{Code, Error, PRIMARY_HEADER, SHARD_HEADER};
+
+use super::body::{Budget, discard};
+use super::connection::Connection;
+use super::response::{self, JSON, Response, TEXT};
+use super::route::{Action, Route};
+use super::target::Target;
+use super::{backup, openapi, peer, routes};
+use crate::metrics::Metrics;
+use crate::replica::Authority;
+use crate::security::{BrowserGuard, LiveCredentials};
+use crate::service::{Caller, Sender, Service};
+
+/// Long enough for a client that is between two requests to send the second.
+const DRAIN_STEP: Duration = Duration::from_millis(100);
+
+#[derive(clap::Args, Clone)]
+pub struct Limits {
+    /// Connections served at once; further ones are answered 429
+    #[arg(long, env = "XASHARD_MAX_CONNECTIONS", default_value_t = 4096, value_parser = clap::value_parser!(u32).range(1..))]
+    pub max_connections: u32,
+    /// Bytes of large request bodies held at once; further ones are answered 429
+    #[arg(long, env = "XASHARD_MAX_BUFFERED_BYTES", default_value_t = 64 << 20)]
+    pub max_buffered_bytes: usize,
+    /// Time for a client to send its first request, or a body; it may idle three times as long
+    #[arg(long, env = "XASHARD_READ_TIMEOUT_SECONDS", default_value_t = 20, value_parser = clap::value_parser!(u32).range(1..))]
+    pub read_timeout_seconds: u32,
+}
+
+impl Limits {
+    pub(super) fn read_timeout(&self) -> Duration {
+        Duration::from_secs(self.read_timeout_seconds.into())
+    }
+}
+
+pub struct Server {
+    pub(super) service: Service,
+    pub(super) credentials: LiveCredentials,
+    pub(super) limits: Limits,
+    browsers: BrowserGuard,
+    metrics: Arc<Metrics>,
+    budget: Budget,
+    stopping: AtomicBool,
+    in_flight: AtomicUsize,
+}
+
+/// Counts a request for as long as it lives, however it ends.
+struct InFlight<'a>(&'a AtomicUsize);
+
+impl Drop for InFlight<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Server {
+    pub fn new(
+        service: Service,
+        credentials: LiveCredentials,
+        browsers: BrowserGuard,
+        metrics: Arc<Metrics>,
+        limits: Limits,
+    ) -> Self {
+        let budget = Budget::new(limits.max_buffered_bytes);
+        let (stopping, in_flight) = Default::default();
+        Self { service, credentials, limits, browsers, metrics, budget, stopping, in_flight }
+    }
+
+    /// Lets requests finish, for up to `limit`. Each answer now tells its client to close the
+    /// connection, so that none sends a request into one that is about to break.
+    pub async fn drain(&self, limit: Duration) {
+        self.stopping.store(true, Relaxed);
+        let deadline = Instant::now() + limit;
+        sleep(DRAIN_STEP).await;
+        while self.in_flight.load(Relaxed) > 0 && Instant::now() < deadline {
+            sleep(DRAIN_STEP).await;
+        }
+    }
+
+    pub(super) async fn respond(
+        &self,
+        request: http::Request<Incoming>,
+        connection: &Arc<Connection>,
+    ) -> Response {
+        self.in_flight.fetch_add(1, Relaxed);
+        let _in_flight = InFlight(&self.in_flight);
+        let (head, mut body) = request.into_parts();
+        let found = routes::at_path(head.uri.path()).find(|(route, _)| takes(route, &head.method));
+        let mut response = match found {
+            None => no_route(&head),
+            Some((route, target)) => {
+                let followed = self.follow(route, target, &head, &mut body, connection).await;
+                followed.unwrap_or_else(|error| {
+                    if route.needs().is_some() {
+                        self.count(route, &head, None, error.code);
+                    }
+                    response::failure(&error)
+                })
+            }
+        };
+        let unread = !response.status().is_success() && !body.is_end_stream();
+        if unread {
+            discard(body);
+        }
+        let last = unread || connection.surplus || self.stopping.load(Relaxed);
+        if last && !response.status().is_informational() {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+        connection.await_client();
+        response
+    }
+
+    async fn follow(
+        &self,
+        route: &Route,
+        mut target: Target<'_>,
+        head: &Parts,
+        body: &mut Incoming,
+        connection: &Arc<Connection>,
+    ) -> Result<Response, Error> {
+        let caller = self.admit(route, head, connection)?;
+        target.read_query(head.uri.query().unwrap_or_default(), route.query)?;
+        connection.work();
+        match &route.action {
+            Action::Call { parse, limit, .. } => {
+                let mut share = self.budget.share();
+                connection.await_body();
+                let request = parse(&target, &share.read(body, *limit).await?)?;
+                connection.work();
+                Ok(self.call(route, head, request, caller).await)
+            }
+            Action::Directory => {
+                Ok(response::json(&self.service.handle().outlook().borrow().directory))
+            }
+            Action::Backup => Box::pin(backup::send(&self.service, caller, connection)).await,
+            Action::Restore => {
+                let replicas = target.number("replicas")?.unwrap_or(1);
+                Box::pin(backup::restore(self.service.handle(), replicas, body, connection)).await
+            }
+            Action::Peer => peer::accept(self.service.handle(), head, connection),
+            Action::Health => Ok(response::typed(TEXT, "ok\n")),
+            Action::Readiness => self.readiness(),
+            Action::Metrics => {
+                let status = Box::pin(self.service.status()).await?;
+                Ok(response::typed(prometheus::TEXT_FORMAT, self.metrics.render(&status)))
+            }
+            Action::OpenApi => Ok(response::typed(JSON, format!("{:#}\n", openapi::document()))),
+            Action::Page { content_type, text } => Ok(response::page(content_type, text)),
+        }
+    }
+
+    /// Everything that can refuse a request before its body is read.
+    fn admit(&self, route: &Route, head: &Parts, connection: &Connection) -> Result<Caller, Error> {
+        let sender = Sender::of(&head.headers);
+        let Some(needed) = route.needs() else {
+            return Ok(Caller { authority: Authority::Application, sender });
+        };
+        let authority = match &self.credentials.borrow().tokens {
+            Some(tokens) => tokens.authorize(&head.headers, needed)?,
+            None => self.browsers.check(&head.headers).map(|()| Authority::Admin)?,
+        };
+        if connection.surplus && !matches!(route.action, Action::Peer) {
+            return Err(Error::overloaded(format!(
+                "the replica is at its limit of {} connections: close idle ones, or try again",
+                self.limits.max_connections
+            )));
+        }
+        let shard = self.service.shard();
+        if let Some(meant) = head.headers.get(SHARD_HEADER).filter(|meant| *meant != shard) {
+            return Err(Error::unavailable(format!(
+                "this is a replica of shard {shard}, not of {meant:?}: check the URL"
+            )));
+        }
+        if let Some(coding) = head.headers.get(CONTENT_ENCODING).filter(|it| *it != "identity") {
+            return Err(Error::invalid(format!(
+                "the Content-Encoding {coding:?} is not supported: send the body uncompressed"
+            )));
+        }
+        Ok(Caller { authority, sender })
+    }
+
+    async fn call(
+        &self,
+        route: &Route,
+        head: &Parts,
+        request: Request,
+        caller: Caller,
+    ) -> Response {
+        let served = self.service.answer(request, caller).await;
+        let (code, mut response) = match &served.result {
+            Ok(reply @ Reply::Answer(answer)) => (answer.code, response::json(reply)),
+            Ok(reply) => (Code::Ok, response::json(reply)),
+            Err(error) => (error.code, response::failure(error)),
+        };
+        self.count(route, head, served.result.as_ref().ok(), code);
+        if let Some(url) = served.primary_url.and_then(|url| HeaderValue::try_from(url).ok()) {
+            response.headers_mut().insert(PRIMARY_HEADER, url);
+        }
+        response
+    }
+
+    /// Logs no key, value or message: any of them may hold a user's data.
+    fn count(&self, route: &Route, head: &Parts, reply: Option<&Reply>, code: Code) {
+        if Sender::of(&head.headers) != Sender::Replica {
+            self.metrics.count_answer(code);
+        }
+        tracing::debug!(
+            route = route.name,
+            xid = head.uri.path().strip_prefix("/v1/xa/").and_then(|rest| rest.split('/').next()),
+            gtid = match reply {
+                Some(Reply::Answer(answer)) => answer.gtid.as_ref().map(tracing::field::display),
+                _ => None,
+            },
+            %code,
+            "answered"
+        );
+    }
+
+    fn readiness(&self) -> Result<Response, Error> {
+        if self.stopping.load(Relaxed) || !self.service.handle().outlook().borrow().ready {
+            return Err(Error::unavailable(
+                "the replica is blank, catching up, stopping or without a primary: see /v1/status",
+            ));
+        }
+        Ok(response::typed(TEXT, "ok\n"))
+    }
+}
+
+fn takes(route: &Route, method: &Method) -> bool {
+    route.method == method || (method == Method::HEAD && route.needs().is_none())
+}
+
+fn no_route(head: &Parts) -> Response {
+    let (method, path) = (&head.method, head.uri.path());
+    let methods: Vec<&str> =
+        routes::at_path(path).map(|(route, _)| route.method.as_str()).collect();
+    if methods.is_empty() {
+        let message = format!("there is no route {path}: /openapi.json lists them all");
+        return response::failure(&Error::new(Code::NotFound, message));
+    }
+    let allowed = methods.join(", ");
+    let mut response =
+        response::failure(&Error::invalid(format!("{path} does not take {method}: use {allowed}")));
+    *response.status_mut() = StatusCode::METHOD_NOT_ALLOWED;
+    response.headers_mut().insert(ALLOW, allowed.parse().expect("methods fit in a header"));
+    response
+}

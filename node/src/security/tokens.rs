@@ -1,0 +1,61 @@
+//! Bearer tokens: those of applications, and those of administrators and replicas.
+
+use anyhow::ensure;
+use http::HeaderMap;
+use http::header::AUTHORIZATION;
+use subtle::{Choice, ConstantTimeEq};
+use xashard_client::{Code, Error};
+
+use crate::replica::Authority;
+
+/// All tokens are accepted, so that a new one can overlap an old one. The first of each kind is sent.
+pub struct Tokens {
+    pub application: Vec<String>,
+    pub admin: Vec<String>,
+}
+
+impl Tokens {
+    pub fn new(application: Vec<String>, admin: Vec<String>) -> anyhow::Result<Self> {
+        ensure!(
+            !application.iter().any(|token| admin.contains(token)),
+            "a token is in both token files, which would make applications administrators: give each file its own"
+        );
+        Ok(Self { application, admin })
+    }
+
+    pub fn authorize(&self, headers: &HeaderMap, needed: Authority) -> Result<Authority, Error> {
+        let unauthorized = |message: &str| Error::new(Code::Unauthorized, message);
+        let token = bearer(headers).ok_or_else(|| {
+            unauthorized("the request has no token: send the header `Authorization: Bearer TOKEN`")
+        })?;
+        match (holds(&self.admin, token), holds(&self.application, token), needed) {
+            (true, _, _) => Ok(Authority::Admin),
+            (_, true, Authority::Application) => Ok(Authority::Application),
+            (_, true, _) => Err(Error::new(Code::Forbidden, "this route needs the admin token")),
+            _ => Err(unauthorized("the token is not one of this shard's: get the current one")),
+        }
+    }
+}
+
+/// One token a line.
+pub fn read_tokens(file: &[u8]) -> anyhow::Result<Vec<String>> {
+    let text = String::from_utf8_lossy(file);
+    let lines = text.trim_start_matches('\u{feff}').lines().map(str::trim);
+    let tokens: Vec<String> = lines.filter(|line| !line.is_empty()).map(str::to_owned).collect();
+    ensure!(!tokens.is_empty(), "it holds no token: write one on each line");
+    ensure!(
+        tokens.iter().flat_map(|token| token.bytes()).all(|byte| byte.is_ascii_graphic()),
+        "a token must be ASCII with no spaces: write one on each line, and save the file as UTF-8"
+    );
+    Ok(tokens)
+}
+
+fn bearer(headers: &HeaderMap) -> Option<&[u8]> {
+    let (scheme, token) = headers.get(AUTHORIZATION)?.as_bytes().split_at_checked(7)?;
+    scheme.eq_ignore_ascii_case(b"bearer ").then(|| token.trim_ascii())
+}
+
+/// Its time does not depend on how much of a token matches.
+fn holds(tokens: &[String], given: &[u8]) -> bool {
+    tokens.iter().fold(Choice::from(0), |found, token| found | token.as_bytes().ct_eq(given)).into()
+}
