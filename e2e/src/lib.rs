@@ -1,1 +1,2 @@
 pub mod kubernetes;
+pub mod local;

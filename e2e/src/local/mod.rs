@@ -1,0 +1,16 @@
+//! Real xashard processes on this machine's loopback. Everything here panics where a test should fail.
+
+mod bank;
+mod cluster;
+mod ports;
+mod process;
+mod replica;
+mod wait;
+
+pub use bank::Bank;
+pub use cluster::{Builder, Cluster};
+pub use ports::Ports;
+pub use process::Process;
+pub use replica::Replica;
+pub use rustix::process::Signal;
+pub use wait::eventually;
