@@ -1,0 +1,123 @@
+//! Plain reads and writes.
+
+use std::io::{self, Read};
+
+use anyhow::Result;
+use xashard_client::wire::{Answer, Consistency, Page, Request, Scan, TableList};
+use xashard_client::{Error, Gtid, Json, limits};
+
+use super::output::{note, printable, table};
+use super::target::Remote;
+
+#[derive(clap::Args)]
+pub struct Key {
+    table: String,
+    key: String,
+}
+
+#[derive(clap::Args)]
+pub struct Get {
+    #[command(flatten)]
+    key: Key,
+    #[command(flatten)]
+    freshness: Freshness,
+}
+
+#[derive(clap::Args)]
+pub struct Put {
+    #[command(flatten)]
+    key: Key,
+    /// JSON, or - to read it from standard input
+    #[arg(allow_negative_numbers = true)]
+    value: String,
+}
+
+#[derive(clap::Args)]
+pub struct List {
+    table: String,
+    /// Only keys that start with this
+    #[arg(long)]
+    prefix: Option<String>,
+    /// Only keys after this one
+    #[arg(long)]
+    after: Option<String>,
+    /// At most this many rows
+    #[arg(long)]
+    limit: Option<usize>,
+    #[command(flatten)]
+    freshness: Freshness,
+}
+
+#[derive(clap::Args)]
+struct Freshness {
+    /// Read the replica asked, which may lag
+    #[arg(long)]
+    stale: bool,
+    /// Wait until that replica has applied this event
+    #[arg(long, requires = "stale", value_name = "GTID")]
+    min_gtid: Option<Gtid>,
+}
+
+impl Freshness {
+    fn consistency(self) -> Consistency {
+        if self.stale {
+            Consistency::Stale { min_gtid: self.min_gtid }
+        } else {
+            Consistency::Linearizable
+        }
+    }
+}
+
+pub async fn get(remote: &Remote, Get { key: Key { table, key }, freshness }: Get) -> Result<()> {
+    let value: Json =
+        remote.call(Request::Get { table, key, consistency: freshness.consistency() }).await?;
+    remote.output.show(&value, || value.to_string())
+}
+
+pub async fn put(remote: &Remote, Put { key: Key { table, key }, value }: Put) -> Result<()> {
+    let text = if value == "-" { read_stdin()? } else { value };
+    let value = text.trim_start_matches('\u{feff}').parse().map_err(|error: Error| {
+        error.with(|error| error.message += r#": write a string with its quotes, as '"text"'"#)
+    })?;
+    remote.output.done(&remote.call(Request::Put { table, key, value }).await?, "written")
+}
+
+pub async fn delete(remote: &Remote, Key { table, key }: Key) -> Result<()> {
+    let answer: Answer = remote.call(Request::Delete { table, key }).await?;
+    let was_absent = answer.results.iter().flatten().any(|result| result.found == Some(false));
+    remote.output.done(&answer, if was_absent { "already absent" } else { "deleted" })
+}
+
+pub async fn scan(remote: &Remote, list: List) -> Result<()> {
+    let scan = Scan { prefix: list.prefix, after: list.after, limit: list.limit };
+    let request =
+        Request::Scan { table: list.table, scan, consistency: list.freshness.consistency() };
+    let page: Page = remote.call(request).await?;
+    let rows = page.rows.iter().map(|row| [row.key.clone(), row.value.to_string()]);
+    remote.output.show(&page, || table(["KEY", "VALUE"], rows))?;
+    if let Some(last) = page.rows.last().filter(|_| page.more) {
+        note(format!("more rows follow: set --after to the last key, {}", printable(&last.key)));
+    }
+    Ok(())
+}
+
+pub async fn tables(remote: &Remote) -> Result<()> {
+    let list: TableList = remote.call(Request::Tables).await?;
+    let rows = list.tables.iter().map(|table| [table.name.clone(), table.engine.to_string()]);
+    remote.output.show(&list, || table(["TABLE", "ENGINE"], rows))
+}
+
+fn read_stdin() -> Result<String> {
+    let limit = limits::VALUE_BYTES;
+    let mut bytes = Vec::new();
+    // Room for a byte-order mark and a line's end, which are no part of the value.
+    let allowed = limit + 5;
+    if io::stdin().take(allowed as u64 + 1).read_to_end(&mut bytes)? > allowed {
+        return Err(Error::too_large(format!(
+            "the value is past the limit of {limit} bytes: split it"
+        ))
+        .into());
+    }
+    Ok(String::from_utf8(bytes)
+        .map_err(|_| Error::invalid("standard input is not UTF-8: convert it"))?)
+}

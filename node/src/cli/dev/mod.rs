@@ -1,0 +1,113 @@
+//! `xashard dev`: a cluster of real processes on this machine. It stands in for both Kubernetes
+//! and the operator.
+
+mod keeper;
+mod layout;
+mod supervisor;
+mod sweeper;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use futures::future::{join_all, try_join_all};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+use xashard_client::{Access, Client};
+
+use self::keeper::Keeper;
+use self::layout::{Layout, Shape};
+use self::supervisor::Supervisor;
+
+#[derive(clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    shape: Shape,
+    /// Where the replicas keep their data and logs. An existing cluster there is reopened
+    #[arg(long, default_value = "xashard-dev", value_name = "PATH")]
+    dir: PathBuf,
+    /// Start a new shard from a backup
+    #[arg(long, value_name = "SHARD=FILE", value_parser = backup_of)]
+    restore: Vec<(String, PathBuf)>,
+}
+
+pub async fn run(options: Options) -> Result<()> {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let (layout, _lock) = Layout::open(&options.dir, options.shape)?;
+    for (shard, _) in &options.restore {
+        ensure!(
+            layout.shards.contains(shard),
+            "--restore names the shard {shard:?}: add it to --shards"
+        );
+    }
+    let mut supervisors = Vec::new();
+    for slot in layout.slots(&options.dir) {
+        slot.wait_for_port().await?;
+        supervisors.push(Supervisor::new(slot));
+    }
+    layout.save(&options.dir)?;
+
+    // `None` while the cluster starts, and then a count of restarts.
+    let restarts = watch::Sender::new(None);
+    let result = tokio::select! {
+        failed = try_join_all(supervisors.iter_mut().map(|supervisor| supervisor.run(&restarts))) => failed.map(drop),
+        failed = operate(&layout, &options.dir, &options.restore, &restarts) => failed,
+        _ = interrupt.recv() => Ok(()),
+        _ = terminate.recv() => Ok(()),
+    };
+    join_all(supervisors.iter_mut().map(Supervisor::stop)).await;
+    result
+}
+
+async fn operate(
+    layout: &Layout,
+    dir: &std::path::Path,
+    backups: &[(String, PathBuf)],
+    restarts: &watch::Sender<Option<u64>>,
+) -> Result<()> {
+    let directory = layout.directory();
+    let mut keepers = Vec::new();
+    for shard in &layout.shards {
+        keepers.push(Keeper::new(shard, &directory)?);
+    }
+    try_join_all(keepers.iter().map(async |keeper| {
+        if let Some((shard, file)) = backups.iter().find(|(shard, _)| shard == keeper.shard) {
+            keeper.restore(file).await.with_context(|| format!("shard {shard}"))?;
+        }
+        keeper.form().await;
+        anyhow::Ok(())
+    }))
+    .await?;
+
+    restarts.send_replace(Some(0));
+    let _ = writeln!(io::stdout(), "{}", greeting(layout, dir));
+    let client = Client::new(&directory, &Access::default())?;
+    let sweepers =
+        layout.shards.iter().map(|shard| sweeper::run(&client, shard, restarts.subscribe()));
+    tokio::join!(join_all(keepers.iter().map(Keeper::keep)), join_all(sweepers));
+    Ok(())
+}
+
+fn greeting(layout: &Layout, dir: &std::path::Path) -> String {
+    let directory = layout.directory();
+    let urls =
+        layout.shards.iter().map(|shard| format!("{shard} at {}", directory.shards[shard][0]));
+    let add = |shard: &str, key: &str, by: i32| {
+        format!(r#"{{"shard":"{shard}","op":"add","table":"accounts","key":"{key}","by":{by}}}"#)
+    };
+    let (first, last) = (&layout.shards[0], &layout.shards[layout.shards.len() - 1]);
+    format!(
+        "ready: {}; data and logs in {}\n\n  curl {}/v1/transactions -d '{{\"ops\":[{},{}]}}'\n",
+        urls.collect::<Vec<_>>().join(", "),
+        dir.display(),
+        directory.shards[first][0],
+        add(first, "alice", -10),
+        add(last, "bob", 10),
+    )
+}
+
+fn backup_of(text: &str) -> Result<(String, PathBuf), &'static str> {
+    let (shard, file) = text.split_once('=').ok_or("write it as SHARD=FILE")?;
+    Ok((shard.into(), file.into()))
+}

@@ -1,0 +1,144 @@
+//! The `xashard` command.
+
+mod admin;
+mod backup;
+mod bench;
+mod compare;
+mod data;
+mod dev;
+mod exit;
+mod formation;
+mod offline;
+mod output;
+mod resolve;
+mod status;
+mod target;
+mod xa;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Args, CommandFactory, Parser, Subcommand};
+
+use self::target::{Remote, Target};
+
+/// A sharded, replicated key-value store whose XA survives any crash
+#[derive(Parser)]
+#[command(name = "xashard", version, after_help = exit::HELP)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// How `dev` makes sure that its children end with it, even if it is killed.
+    #[arg(long, global = true, hide = true)]
+    until_stdin_closes: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a local cluster, to try things out
+    Dev(dev::Options),
+    /// Run one replica
+    Serve(Box<crate::serve::Options>),
+    /// Show a replica's state, and its shard's members
+    Status(Target),
+    /// List and end XA branches
+    Xa(At<xa::Options>),
+    /// End a shard's prepared branches as their homes decided
+    Resolve(At<resolve::Options>),
+    /// Print a key's value
+    Get(At<data::Get>),
+    /// Set a key's value
+    Put(At<data::Put>),
+    /// Delete a key
+    Delete(At<data::Key>),
+    /// List keys and values, in order
+    Scan(At<data::List>),
+    /// List a shard's tables
+    Tables(Target),
+    /// Form, change and check a shard
+    Admin(At<admin::Options>),
+    /// Write a snapshot of a running shard to a file
+    Backup(At<backup::Backup>),
+    /// Start a new shard from a backup, on a blank replica
+    Restore(At<backup::Restore>),
+    /// List the events in a stopped replica's folder
+    Binlog(offline::Options),
+    /// Check that a stopped replica's binlog, engines and executed GTIDs agree
+    Verify(offline::Options),
+    /// Put a shard under load, and measure it
+    Bench(At<bench::Options>),
+    /// Print a script that completes xashard's commands in a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+/// The options of a command that talks to a replica.
+#[derive(Args)]
+struct At<O: Args> {
+    #[command(flatten)]
+    options: O,
+    #[command(flatten)]
+    target: Target,
+}
+
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    if cli.until_stdin_closes {
+        std::thread::spawn(|| {
+            let _ = io::copy(&mut io::stdin(), &mut io::sink());
+            std::process::exit(1);
+        });
+    }
+    exit::report(run(cli.command))
+}
+
+fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Dev(options) => block_on(dev::run(options)),
+        Command::Serve(options) => crate::serve::run(*options),
+        Command::Status(target) => ask(target, status::run),
+        Command::Xa(at) => at.ask(xa::run),
+        Command::Resolve(at) => at.ask(resolve::run),
+        Command::Get(at) => at.ask(data::get),
+        Command::Put(at) => at.ask(data::put),
+        Command::Delete(at) => at.ask(data::delete),
+        Command::Scan(at) => at.ask(data::scan),
+        Command::Tables(target) => ask(target, data::tables),
+        Command::Admin(at) => at.ask(admin::run),
+        Command::Backup(at) => at.ask(backup::backup),
+        Command::Restore(at) => at.ask(backup::restore),
+        Command::Binlog(options) => offline::binlog(&options),
+        Command::Verify(options) => offline::verify(&options),
+        Command::Bench(at) => at.ask(bench::run),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "xashard", &mut script);
+            Ok(io::stdout().write_all(&script)?)
+        }
+    }
+}
+
+impl<O: Args> At<O> {
+    fn ask(self, command: impl AsyncFnOnce(&Remote, O) -> Result<()>) -> Result<()> {
+        ask(self.target, async |remote| command(remote, self.options).await)
+    }
+}
+
+fn ask(target: Target, command: impl AsyncFnOnce(&Remote) -> Result<()>) -> Result<()> {
+    let remote = target.open()?;
+    block_on(command(&remote)).inspect_err(|error| remote.output.failure(error))
+}
+
+fn block_on(command: impl Future<Output = Result<()>>) -> Result<()> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command)
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn no_two_flags_collide() {
+        super::Cli::command().debug_assert();
+    }
+}
