@@ -66,7 +66,7 @@ fn the_package_installs_shards_upgrades_its_crds_and_leaves_both_when_uninstalle
         || ns.get("crd/xaresolutions.xashard.io")["spec"]["names"]["shortNames"][0].take();
     let shard =
         "--set=shards[0].name=solo,shards[0].spec.replicas=1,shards[0].spec.storage.size=1Gi";
-    let notes = ns.install_chart(&older, &[shard]);
+    let notes = ns.install_chart(&older, &[shard, "--wait"]);
     assert!(notes.contains(&format!("https://solo-rw.{}.svc:7400", ns.name)), "{notes}");
     assert_eq!(short_name(), "older");
     let created = ns.wait_ready("solo");
