@@ -1,0 +1,98 @@
+// Bench measures xashard beside PostgreSQL and MariaDB. e2e/bench starts it.
+package main
+
+import (
+	"flag"
+	"fmt"
+	"log"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"xashard/blackbox/cluster"
+	"xashard/blackbox/must"
+)
+
+// bench holds the options, and the peers' results once a section has needed them.
+type bench struct {
+	binary, branchRate, credentials, folder string
+
+	seconds, tailSeconds, repeats int
+	accounts, keys, branches      int
+
+	peers map[int]map[string]figures
+}
+
+type section struct {
+	name string
+	run  func(*bench)
+}
+
+var sections = []section{
+	{"rate", (*bench).rate},
+	{"tail", (*bench).tail},
+	{"transfers", (*bench).transfers},
+	{"tls", (*bench).tls},
+	{"idle", (*bench).idle},
+	{"scale", (*bench).scale},
+	{"prepared", (*bench).prepared},
+}
+
+func main() {
+	b := &bench{peers: map[int]map[string]figures{}}
+	flag.StringVar(&b.binary, "binary", "", "the xashard to measure")
+	flag.StringVar(&b.branchRate, "branch-rate", "", "the script that measures a peer")
+	flag.StringVar(&b.credentials, "credentials", "", "a folder with a certificate and tokens")
+	count(&b.seconds, "seconds", 5, "the length of one run")
+	count(&b.repeats, "repeats", 3, "how many runs a median is taken of")
+	count(&b.tailSeconds, "tail-seconds", 60, "the length of the one run of the section tail")
+	count(&b.accounts, "accounts", 100_000, "how many accounts the branches choose from")
+	count(&b.keys, "keys", 1_000_000, "the smaller size in the section scale; the larger is ten times that")
+	count(&b.branches, "branches", 100_000, "how many branches the section prepared leaves")
+	var names []string
+	for _, s := range sections {
+		names = append(names, s.name)
+	}
+	flag.Usage = func() {
+		fmt.Fprintf(os.Stderr, "usage: e2e/bench [OPTION...] [SECTION...]\nThe sections, all by default: %v\n", names)
+		flag.PrintDefaults()
+	}
+	flag.Parse()
+	for _, name := range flag.Args() {
+		must.Hold(slices.Contains(names, name), "%q is no section: put options first, then some of %v", name, names)
+	}
+
+	b.folder = must.Get(os.MkdirTemp("/var/tmp", "xashard-bench."))
+	log.Printf("logs are in %s", b.folder)
+	for _, s := range sections {
+		if flag.NArg() == 0 || slices.Contains(flag.Args(), s.name) {
+			began := time.Now()
+			fmt.Printf("\n== %s\n", s.name)
+			s.run(b)
+			fmt.Printf("(%.0f s)\n", time.Since(began).Seconds())
+		}
+	}
+	must.Do(os.RemoveAll(b.folder))
+}
+
+// count defines an option that takes a positive number.
+func count(value *int, name string, usual int, usage string) {
+	*value = usual
+	flag.Func(name, fmt.Sprintf("%s (default %d)", usage, usual), func(text string) error {
+		if _, err := fmt.Sscanf(text+"\n", "%d\n", value); err != nil || *value < 1 {
+			return fmt.Errorf("give a whole number, 1 or more")
+		}
+		return nil
+	})
+}
+
+// start gives east three replicas with the default settings.
+func (b *bench) start(options cluster.Options) *cluster.Cluster {
+	options.Binary, options.Folder, options.East = b.binary, filepath.Join(b.folder, "cluster"), 3
+	return cluster.Start(options)
+}
+
+func (b *bench) branchLoad(clients int) cluster.Load {
+	return cluster.Load{Workload: "branches", Clients: clients, Seconds: b.seconds, Accounts: b.accounts}
+}

@@ -1,0 +1,107 @@
+package main
+
+import (
+	"fmt"
+	"log"
+	"os"
+	"slices"
+	"syscall"
+	"time"
+
+	"xashard/blackbox/cluster"
+	"xashard/blackbox/must"
+	"xashard/blackbox/network"
+)
+
+// fault lasts until the round heals.
+type fault func(n *nemesis, shard *cluster.Shard)
+
+var (
+	overlappingFaults = []fault{kill, killShard, pause, partition, deafen, mute, splitShards, losePackets}
+	// Only one wipe can be under way: two could take a majority's data.
+	faults = slices.Concat(overlappingFaults, []fault{wipe, killCoordinator, terminate})
+)
+
+func kill(n *nemesis, shard *cluster.Shard) {
+	victims := n.minority(shard)
+	n.announce("SIGKILL", victims...)
+	cluster.Stop(syscall.SIGKILL, victims...)
+}
+
+func killShard(n *nemesis, shard *cluster.Shard) {
+	n.announce("SIGKILL all of " + shard.Name)
+	cluster.Stop(syscall.SIGKILL, shard.Replicas...)
+}
+
+func terminate(n *nemesis, shard *cluster.Shard) {
+	victims := n.victims(shard, 1)
+	n.announce("SIGTERM", victims...)
+	cluster.Stop(syscall.SIGTERM, victims...)
+}
+
+func pause(n *nemesis, shard *cluster.Shard) {
+	victims := n.minority(shard)
+	n.announce("SIGSTOP", victims...)
+	for _, victim := range victims {
+		victim.Signal(syscall.SIGSTOP)
+	}
+}
+
+func wipe(n *nemesis, shard *cluster.Shard) {
+	victim := n.victims(shard, 1)[0]
+	n.announce("wipe", victim)
+	cluster.Stop(syscall.SIGKILL, victim)
+	must.Do(os.RemoveAll(victim.Folder))
+	victim.Start()
+}
+
+func partition(n *nemesis, shard *cluster.Shard) {
+	network.Cut(n.sides("cut off", shard))
+}
+
+func deafen(n *nemesis, shard *cluster.Shard) {
+	victims, others := n.sides("drop all packets to", shard)
+	network.Drop(100, others, victims)
+}
+
+func mute(n *nemesis, shard *cluster.Shard) {
+	victims, others := n.sides("drop all packets from", shard)
+	network.Drop(100, victims, others)
+}
+
+func (n *nemesis) sides(what string, shard *cluster.Shard) (victims, others []network.Host) {
+	minority := n.minority(shard)
+	n.announce(what, minority...)
+	return cluster.Hosts(minority...), cluster.Hosts(cluster.Without(n.cluster.Replicas, minority...)...)
+}
+
+func splitShards(n *nemesis, _ *cluster.Shard) {
+	n.announce("cut east from west")
+	network.Cut(cluster.Hosts(n.cluster.East.Replicas...), cluster.Hosts(n.cluster.West.Replicas...))
+}
+
+func losePackets(n *nemesis, shard *cluster.Shard) {
+	percent := 5 + n.random.IntN(36)
+	n.announce(fmt.Sprintf("lose %d%% of the packets to %s", percent, shard.Name))
+	network.Drop(percent, cluster.Hosts(n.cluster.Replicas...), cluster.Hosts(shard.Replicas...))
+}
+
+// killCoordinator catches a replica between the two phases. Its transactions prepare on east and
+// then stall, since its requests to the home, west, or else the answers to them, are lost.
+func killCoordinator(n *nemesis, _ *cluster.Shard) {
+	east, west := n.cluster.East, n.cluster.West
+	victim := pick(n.random, cluster.Without(east.Replicas, n.primaries[east]))
+	senders, receivers, lost := cluster.Hosts(victim), cluster.Hosts(west.Replicas...), "requests"
+	if n.random.IntN(2) == 0 {
+		senders, receivers, lost = receivers, senders, "answers"
+	}
+	n.announce("lose the "+lost+" between west and the coordinator", victim)
+	network.Drop(100, senders, receivers)
+	stalled := false
+	for began := time.Now(); !stalled && time.Since(began) < 5*time.Second; time.Sleep(50 * time.Millisecond) {
+		status, _ := n.primaries[east].Status()
+		stalled = status.Prepared.OldestAgeMs > 300
+	}
+	log.Printf("SIGKILL the coordinator %s; a prepared branch waits: %t", victim.Name, stalled)
+	cluster.Stop(syscall.SIGKILL, victim)
+}

@@ -1,0 +1,58 @@
+// Chaos runs two shards under faults and judges what their clients saw. e2e/chaos starts it.
+package main
+
+import (
+	"flag"
+	"io"
+	"log"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"time"
+
+	"xashard/blackbox/cluster"
+	"xashard/blackbox/must"
+	"xashard/blackbox/network"
+)
+
+// Small, so that a light load rotates and purges segments, needs clones and drops decisions.
+var serveFlags = []string{
+	"--segment-bytes", "65536", "--retain-segments", "1", "--memtable-bytes", "65536",
+	"--decision-retention-seconds", "20",
+}
+
+func main() {
+	binary := flag.String("binary", "", "the xashard to test")
+	duration := flag.Duration("duration", 2*time.Minute, "how long to cause faults; each kind comes at least once")
+	seed := flag.Uint64("seed", rand.Uint64N(1e9), "fixes the order, victims and lengths of the faults")
+	rate := flag.Int("rate", 80, "the most requests a second, from 1 to 10000")
+	keep := flag.Bool("keep", false, "keep the logs and the history of a run that passes")
+	flag.Parse()
+	must.Hold(flag.NArg() == 0, "%q is no option: see --help", flag.Arg(0))
+	must.Hold(*rate >= 1 && *rate <= 10000, "--rate is %d: give 1 to 10000", *rate)
+
+	folder := must.Get(os.MkdirTemp("/var/tmp", "xashard-chaos."))
+	log.SetFlags(log.Ltime | log.Lmicroseconds | log.LUTC)
+	log.SetOutput(io.MultiWriter(os.Stdout, must.Get(os.Create(filepath.Join(folder, "chaos.log")))))
+	log.Printf("seed %d; logs, data and history are in %s", *seed, folder)
+
+	links := network.New()
+	c := cluster.Start(cluster.Options{Binary: *binary, Folder: folder, East: 3, West: 5, Network: links, Flags: serveFlags})
+	registers := newRegisters(c, filepath.Join(folder, "history.jsonl"))
+	bank := openBank(c)
+	prepareOutsideBranches(c)
+
+	load := startLoad(*seed, *rate, registers.step, registers.step, bank.step)
+	newNemesis(c, links, load, *seed).run(*duration)
+	load.stop()
+
+	finishBranches(c)
+	registers.check(folder)
+	bank.check()
+	checkStaleReadsAreRejected(c, links, folder)
+	checkReplicas(c)
+	log.Print("passed")
+	if !*keep {
+		c.Remove()
+	}
+}
