@@ -1,4 +1,17 @@
 //! The client of xashard: identifiers, wire types, the coordinator and the resolver.
+//!
+//! ```no_run
+//! use xashard_client::{Access, Client, Coordinator};
+//!
+//! # async fn example() -> Result<(), xashard_client::Error> {
+//! let client = Client::discover("http://127.0.0.1:7400", &Access::default()).await?;
+//! let mut transaction = Coordinator::new(client).begin();
+//! transaction.put("east", "accounts", "alice", 90).await?;
+//! transaction.put("west", "accounts", "bob", 110).await?;
+//! transaction.commit().await?;
+//! # Ok(())
+//! # }
+//! ```
 
 pub mod collector;
 pub mod coordinator;
@@ -25,3 +38,8 @@ pub use net::{
 };
 pub use transport::Transport;
 pub use xid::Xid;
+
+/// Compiles the manual's examples.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/client.md")]
+struct Manual;

@@ -1,0 +1,6 @@
+//! What the client does without a real shard. The node's tests run it against real ones.
+
+mod endpoint;
+mod failover;
+mod script;
+mod xid;
