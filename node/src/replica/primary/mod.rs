@@ -1,0 +1,269 @@
+//! What only the primary has: unprepared branches, locks, and answers that wait.
+//!
+//! All of it is dropped with the role. The next primary rebuilds the locks of prepared branches
+//! from the ledger. Everything that can refuse a request runs here, before an event is proposed.
+
+mod admission;
+mod branch;
+mod decisions;
+mod inspect;
+mod outbox;
+mod tasks;
+mod timers;
+mod verbs;
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::sync::Arc;
+
+use anyhow::Result;
+use branch::{Call, Ending, Open, Task};
+use foldhash::fast::RandomState;
+use outbox::Owed;
+pub use outbox::{Outbox, Sequel};
+use xashard_client::wire::{Action, Admin, Answer, Op, Request, Table, TableList};
+use xashard_client::{Error, Xid};
+
+use super::locks::{Locks, Owner};
+use super::ops::PlainRead;
+use super::work::{Authority, Now, Ticket, Work};
+use crate::state::{Event, Ledger, Recent, State, key};
+
+/// Users choose XIDs, so the hash is keyed. Nothing may depend on its order.
+type ByXid<T> = HashMap<Xid, T, RandomState>;
+
+pub struct Primary {
+    pub term: u64,
+    pub now: Now,
+    /// The disk space that new writes may take. Negative when the disk is nearly full.
+    pub spare_bytes: i64,
+    pub outbox: Outbox,
+    shard: String,
+    locks: Locks,
+    owners: Owner,
+    open: BTreeMap<Owner, Open>,
+    open_xids: ByXid<Owner>,
+    prepared_xids: ByXid<Owner>,
+    /// Prepared branches that have a home, each with the earliest time at which to resolve it.
+    awaiting_home: BTreeMap<Owner, (Xid, u64)>,
+    /// XIDs with a request under way, and the requests that came meanwhile.
+    busy: ByXid<Vec<Call>>,
+    retries: VecDeque<Call>,
+    queued: usize,
+    /// The memory of each owner's writes and locks, and the sum.
+    charges: BTreeMap<Owner, usize>,
+    charged: usize,
+    /// Prepares that are logged but not applied.
+    preparing: usize,
+    /// The watermark of decisions, as it will be when all that is logged is applied.
+    expired_before_ms: u64,
+    /// How branches ended that no event tells of.
+    unlogged_outcomes: Recent,
+}
+
+impl Primary {
+    /// `ledger` must have every event of earlier terms.
+    pub fn new(shard: String, term: u64, now: Now, ledger: &Ledger) -> Self {
+        let mut primary = Self {
+            term,
+            now,
+            spare_bytes: 0,
+            outbox: Outbox::default(),
+            shard,
+            locks: Locks::default(),
+            owners: 0,
+            open: BTreeMap::new(),
+            open_xids: ByXid::default(),
+            prepared_xids: ByXid::default(),
+            awaiting_home: BTreeMap::new(),
+            busy: ByXid::default(),
+            retries: VecDeque::new(),
+            queued: 0,
+            charges: BTreeMap::new(),
+            charged: 0,
+            preparing: 0,
+            expired_before_ms: ledger.expired_before_ms,
+            unlogged_outcomes: Recent::default(),
+        };
+        for logged in ledger.branches.values().filter(|logged| logged.forced.is_none()) {
+            let owner = primary.new_owner();
+            primary.locks.hold(owner, logged.prepared.locks().collect());
+            primary.charge(owner, logged.prepared.bytes());
+            primary.keep_prepared(owner, &logged.prepared.xid, logged.prepared.home.is_some());
+        }
+        primary
+    }
+
+    pub fn request(
+        &mut self,
+        ticket: Ticket,
+        request: Request,
+        authority: Authority,
+        state: &State,
+    ) -> Result<()> {
+        if let Err(refusal) = self.admit(&request, &state.ledger) {
+            self.outbox.refuse(ticket, refusal);
+            return Ok(());
+        }
+        let commit = |ops: Vec<Op>, report: bool| Task::Ops {
+            ops,
+            report,
+            ending: Some(Ending::Commit(None)),
+        };
+        let mut lock_wait_ms = None;
+        let task = match request {
+            Request::Xa(xid, verb) => {
+                self.call(Call { ticket, authority, xid, verb }, state)?;
+                return self.settle(state);
+            }
+            Request::Transact(body) => {
+                lock_wait_ms = body.lock_wait_ms;
+                commit(body.ops, true)
+            }
+            Request::Put { table, key, value } => {
+                commit(vec![Op::new(table, Action::Put { key, value })], false)
+            }
+            Request::Delete { table, key } => commit(vec![Op::delete(table, key)], true),
+            Request::Get { table, key, .. } => Task::Read(PlainRead::Key(key::join(&table, &key))),
+            Request::Scan { table, scan, .. } => {
+                Task::Read(PlainRead::Range(key::scanned(&table, &scan), scan.limit))
+            }
+            Request::Resolve(gtrid, body) => Task::Resolve(gtrid, body),
+            Request::CreateTable(name, body) if !state.ledger.tables.contains_key(&name) => {
+                Task::CreateTable(name, body.engine)
+            }
+            Request::DropTable(name) => Task::DropTable(name),
+            lockless => return self.answer_without_locks(ticket, lockless, state),
+        };
+        let owner = self.open_branch(None, None, lock_wait_ms);
+        self.begin(owner, ticket, task, state)?;
+        self.settle(state)
+    }
+
+    fn answer_without_locks(
+        &mut self,
+        ticket: Ticket,
+        request: Request,
+        state: &State,
+    ) -> Result<()> {
+        let ledger = &state.ledger;
+        let answer = match request {
+            Request::Recover => Ok(self.list(ledger).into()),
+            Request::Inspect(xid) => self.inspect(&xid, ledger).map(Into::into),
+            Request::Tables => {
+                let tables = ledger
+                    .tables
+                    .iter()
+                    .map(|(name, id)| Table { name: name.clone(), engine: id.engine });
+                Ok(TableList { tables: tables.collect() }.into())
+            }
+            Request::CreateTable(name, body) => {
+                tasks::existing_table(&name, ledger.tables[&name].engine, body.engine)
+            }
+            Request::Admin(Admin::Directory(directory)) if directory == *ledger.directory => {
+                Ok(Answer::default().into())
+            }
+            Request::Admin(Admin::Directory(directory)) => {
+                return self.log_plain(ticket, Event::Directory(Arc::new(directory)));
+            }
+            Request::Admin(Admin::Mark) => return self.log_plain(ticket, Event::Mark),
+            Request::Admin(Admin::ExpireDecisions(body)) => {
+                return self.expire_decisions(ticket, body, state);
+            }
+            Request::Admin(Admin::DropDecisions(body)) => {
+                return self.drop_decisions(ticket, body.gtrids, ledger);
+            }
+            _ => Err(Error::invalid("this request is for one replica, not for the primary")),
+        };
+        self.outbox.confirm(ticket, answer);
+        Ok(())
+    }
+
+    fn log_plain(&mut self, ticket: Ticket, event: Event) -> Result<()> {
+        self.log(ticket, None, event, Owed::Answer(None));
+        Ok(())
+    }
+
+    fn log(&mut self, ticket: Ticket, owner: Option<Owner>, event: Event, reply: Owed) {
+        let xid = event.xid().cloned();
+        if let Some(xid) = &xid {
+            self.busy.entry(xid.clone()).or_default();
+        }
+        self.outbox.log(event, Sequel { ticket, owner, xid, reply });
+    }
+
+    /// `state` has just applied the event that `sequel` came with.
+    pub fn applied(&mut self, sequel: Sequel, state: &State) -> Result<()> {
+        let Sequel { ticket, owner, xid, reply } = sequel;
+        let ledger = &state.ledger;
+        let prepared = xid
+            .as_ref()
+            .and_then(|xid| ledger.branches.get(xid))
+            .filter(|logged| logged.forced.is_none());
+        match (owner, prepared) {
+            (Some(owner), Some(logged)) => {
+                self.preparing -= 1;
+                self.keep_prepared(owner, &logged.prepared.xid, logged.prepared.home.is_some());
+            }
+            (Some(owner), None) => self.release(owner),
+            (None, _) => {}
+        }
+        if let Some(xid) = &xid {
+            if prepared.is_none() {
+                self.prepared_xids.remove(xid);
+            }
+            self.unlogged_outcomes.forget(xid);
+            self.wake(xid);
+        }
+        let reply = match reply {
+            Owed::Answer(results) => Answer {
+                gtid: Some(ledger.lineage.gtid(ledger.applied)),
+                results,
+                ..Answer::default()
+            }
+            .into(),
+            Owed::Aborted(gtrid) => self.aborted(&gtrid).into(),
+            Owed::Decisions(body) => decisions::expired_page(&body, state)?.into(),
+        };
+        self.outbox.work.push(Work::Answer(ticket, Ok(reply)));
+        self.settle(state)
+    }
+
+    /// Runs whatever the last step unblocked.
+    fn settle(&mut self, state: &State) -> Result<()> {
+        loop {
+            if let Some(owner) = self.locks.next_granted() {
+                if let Some(waiting) = self.stop_waiting(owner) {
+                    self.perform(owner, waiting.ticket, waiting.task, state)?;
+                }
+            } else if let Some(call) = self.retries.pop_front() {
+                self.queued -= 1;
+                self.call(call, state)?;
+            } else {
+                return Ok(());
+            }
+        }
+    }
+
+    pub fn step_down(self) -> Vec<Work> {
+        let waiting = self
+            .open
+            .values()
+            .filter_map(|open| open.waiting.as_ref().map(|waiting| waiting.ticket));
+        let mut tickets: Vec<Ticket> =
+            waiting.chain(self.busy.values().flatten().map(|call| call.ticket)).collect();
+        tickets.sort_unstable();
+        self.outbox.abandon(tickets.into_iter())
+    }
+
+    pub fn open_branches(&self) -> usize {
+        self.open_xids.len()
+    }
+
+    pub fn lock_waiters(&self) -> usize {
+        self.locks.waiter_count()
+    }
+
+    pub fn charged_bytes(&self) -> usize {
+        self.charged
+    }
+}

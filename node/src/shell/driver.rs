@@ -1,0 +1,232 @@
+//! The task that owns the core: it feeds it a batch of input, then starts the work that comes out.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, mpsc as blocking};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use foldhash::fast::FixedState;
+use raft::eraftpb::Message;
+use tokio::sync::{mpsc, watch};
+use tokio::time::{Instant, MissedTickBehavior, interval};
+use xashard_client::wire::{self, Branch, MemberId, Reply};
+
+use super::clock::Clock;
+use super::input::{Answer, Input, Inputs};
+use super::links::Links;
+use super::meters::Meters;
+use super::peer_wire::Greeting;
+use super::streams;
+use crate::binlog::Append;
+use crate::disk::Folder;
+use crate::replica::{Answered, Outlook, Replica, TICK_MS, Ticket, Work};
+use crate::state::State;
+
+const BATCH_INPUTS: usize = 1_024;
+const CLONE_RETRY_PAUSE: Duration = Duration::from_millis(500);
+
+pub struct Driver {
+    pub replica: Replica,
+    pub clock: Clock,
+    pub folder: Arc<Folder>,
+    pub inputs: Inputs,
+    pub appends: blocking::Sender<Append>,
+    pub links: Links,
+    pub outlook: watch::Sender<Outlook>,
+    pub blockers: mpsc::Sender<(String, Branch)>,
+    pub meters: Meters,
+    /// What this replica says of itself when it dials, less the addressee.
+    pub greeting: Greeting,
+    pub books: Books,
+}
+
+#[derive(Default)]
+pub struct Books {
+    tickets: Ticket,
+    pending: HashMap<Ticket, (Answer, Instant), FixedState>,
+    /// The newest connection from each peer.
+    callers: BTreeMap<MemberId, Arc<Greeting>>,
+    /// The checkpoint and the term, as last counted.
+    counted: Option<(u64, u64)>,
+}
+
+impl Driver {
+    pub async fn run(mut self, mut inputs: mpsc::UnboundedReceiver<Input>) -> Result<()> {
+        let mut ticks = interval(Duration::from_millis(TICK_MS));
+        // After a stall, a burst of ticks would call an election before the waiting messages are read.
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut batch = Vec::new();
+        loop {
+            let is_tick = tokio::select! {
+                biased;
+                _ = ticks.tick() => true,
+                _ = inputs.recv_many(&mut batch, BATCH_INPUTS) => false,
+            };
+            let now = Instant::now();
+            self.replica.set_time(self.clock.at(now));
+            if is_tick {
+                self.tick(now)?;
+            }
+            for input in batch.drain(..) {
+                if matches!(input, Input::Stop) {
+                    return Ok(());
+                }
+                self.feed(input, now)?;
+            }
+            let work = self.replica.poll()?;
+            // Before the answers, so that whoever is refused can see why.
+            self.publish_outlook();
+            for work in work {
+                self.start(work, now)?;
+            }
+        }
+    }
+
+    fn tick(&mut self, now: Instant) -> Result<()> {
+        let (free_bytes, size_bytes) =
+            self.folder.space().context("cannot tell how full the disk is")?;
+        self.replica.set_free_bytes(free_bytes);
+        self.links.close_stale(now);
+
+        let (meters, (binlog_bytes, checkpoint, term)) = (&self.meters, self.replica.gauges());
+        meters.disk_free_bytes.set(free_bytes as i64);
+        meters.disk_size_bytes.set(size_bytes as i64);
+        meters.binlog_bytes.set(binlog_bytes as i64);
+        if let Some((last_checkpoint, last_term)) = self.books.counted.replace((checkpoint, term)) {
+            meters.checkpoints.inc_by((checkpoint != last_checkpoint).into());
+            meters.elections.inc_by((term != last_term).into());
+        }
+        self.replica.tick()
+    }
+
+    fn feed(&mut self, input: Input, now: Instant) -> Result<()> {
+        match input {
+            Input::Request(request, authority, answer) => {
+                let ticket = self.books.expect(answer, now);
+                self.replica.request(ticket, request, authority)?;
+            }
+            Input::Snapshot(sender) => drop(sender.send(self.replica.state().clone())),
+            Input::Install { state, replicas, answer } => {
+                let ticket = self.books.expect(answer, now);
+                match replicas {
+                    Some(replicas) => self.replica.restore(ticket, *state, replicas),
+                    None => self.replica.install_clone(ticket, *state),
+                }
+            }
+            Input::Connected(greeting) => drop(self.books.callers.insert(greeting.from, greeting)),
+            // The uid may have changed since the greeting was accepted.
+            Input::Message(greeting, message)
+                if message.from == greeting.from.0 && greeting.suits(self.uid()) =>
+            {
+                self.links.heard_from(greeting.from);
+                self.replica.message(message);
+            }
+            Input::Closed(greeting)
+                if self
+                    .books
+                    .callers
+                    .get(&greeting.from)
+                    .is_some_and(|newest| Arc::ptr_eq(newest, &greeting)) =>
+            {
+                self.books.callers.remove(&greeting.from);
+                self.replica.peer_closed(greeting.from);
+            }
+            Input::Message(..) | Input::Closed(_) | Input::Stop => {}
+            Input::Unreachable(member) => self.replica.unreachable(member),
+            Input::CloneEnded(member, succeeded) => self.replica.clone_ended(member, succeeded),
+            Input::Synced(synced) => synced.map(|()| self.replica.synced())?,
+            Input::Done(done) => self.replica.done(done?)?,
+        }
+        Ok(())
+    }
+
+    fn start(&mut self, work: Work, now: Instant) -> Result<()> {
+        match work {
+            Work::Answer(ticket, answered) => self.answer(ticket, answered, now),
+            Work::Send(message) => self.send(message, now),
+            Work::Append(append) => {
+                self.appends.send(append).ok().context("the binlog's thread has ended")?
+            }
+            Work::Job(job) => {
+                let (folder, inputs) = (self.folder.clone(), self.inputs.clone());
+                tokio::task::spawn_blocking(move || inputs.send(Input::Done(job(&*folder))).ok());
+            }
+            Work::Clone(to, state) => self.clone_to(to, *state),
+            // If the resolver is behind, the branch comes up again in a second.
+            Work::Resolve(branch) => drop(
+                self.blockers
+                    .try_send((self.uid().map(ToString::to_string).unwrap_or_default(), branch)),
+            ),
+        }
+        Ok(())
+    }
+
+    fn answer(&mut self, ticket: Ticket, answered: Answered, now: Instant) {
+        let Some((answer, asked)) = self.books.pending.remove(&ticket) else { return };
+        if matches!(answered, Ok(Reply::Answer(wire::Answer { gtid: Some(_), .. }))) {
+            self.meters.commit_seconds.observe((now - asked).as_secs_f64());
+        }
+        answer.send(answered).ok();
+    }
+
+    fn send(&mut self, message: Message, now: Instant) {
+        let to = MemberId(message.to);
+        if let Some(url) = self.url_of(to).filter(|url| !self.links.is_current(to, url, self.uid()))
+        {
+            self.links.open(url.to_owned(), self.greeting_to(to), now);
+        }
+        if !self.links.send(message, now) {
+            self.replica.unreachable(to);
+        }
+    }
+
+    fn clone_to(&mut self, to: MemberId, state: State) {
+        let (url, greeting) = (
+            self.url_of(to).unwrap_or_default().to_owned(),
+            Greeting { brings_clone: true, ..self.greeting_to(to) },
+        );
+        let (dial, inputs, clones) =
+            (self.links.dial.clone(), self.inputs.clone(), self.meters.clones.clone());
+        tracing::info!(peer = url, gtid = %state.ledger.lineage.gtid(state.ledger.applied), "sending a clone");
+        tokio::spawn(async move {
+            let sent = streams::send_clone(dial, url, greeting, state).await;
+            match &sent {
+                Ok(()) => clones.inc(),
+                Err(cause) => {
+                    tracing::warn!(member = %to, "a clone failed, and will be sent again: {cause:#}");
+                    tokio::time::sleep(CLONE_RETRY_PAUSE).await;
+                }
+            }
+            inputs.send(Input::CloneEnded(to, sent.is_ok())).ok();
+        });
+    }
+
+    fn publish_outlook(&mut self) {
+        let outlook = self.replica.outlook();
+        if *self.outlook.borrow() != outlook {
+            self.outlook.send_replace(outlook);
+        }
+    }
+
+    fn uid(&self) -> Option<&Arc<str>> {
+        self.replica.state().ledger.lineage.uid()
+    }
+
+    fn url_of(&self, member: MemberId) -> Option<&str> {
+        let seated =
+            self.replica.state().ledger.membership.seat(member).map(|seat| seat.url.as_str());
+        seated.or_else(|| self.books.callers.get(&member).map(|greeting| greeting.url.as_str()))
+    }
+
+    fn greeting_to(&self, to: MemberId) -> Greeting {
+        Greeting { to, uid: self.uid().cloned(), ..self.greeting.clone() }
+    }
+}
+
+impl Books {
+    fn expect(&mut self, answer: Answer, now: Instant) -> Ticket {
+        self.tickets += 1;
+        self.pending.insert(self.tickets, (answer, now));
+        self.tickets
+    }
+}

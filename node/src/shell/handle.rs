@@ -1,0 +1,176 @@
+//! How the rest of the node talks to its replica.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use bytes::Bytes;
+use tokio::io::{AsyncRead, BufReader};
+use tokio::sync::{Mutex, mpsc, oneshot, watch};
+use tokio::time::timeout;
+use xashard_client::wire::{Admin, Branch, MemberId, Request, Role, Status, Switchover};
+use xashard_client::{Code, Error, Stream};
+
+use super::input::{Answer, Input, Inputs};
+use super::peer_wire::{Greeting, read_message, write_verdict};
+use super::streams;
+use crate::disk::Folder;
+use crate::replica::{Answered, Authority, Outlook, Refusal};
+
+const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
+/// A sender closes a link that it has not used for half this long.
+const PEER_SILENCE: Duration = Duration::from_secs(120);
+
+#[derive(Clone)]
+pub struct Handle(pub(super) Arc<Shared>);
+
+pub(super) struct Shared {
+    pub shard: String,
+    pub id: MemberId,
+    pub folder: Arc<Folder>,
+    pub inputs: Inputs,
+    pub outlook: watch::Receiver<Outlook>,
+    pub blockers: Mutex<mpsc::Receiver<(String, Branch)>>,
+    /// Held while a snapshot is taken in: installing one removes all other engine files.
+    pub installing: Mutex<()>,
+}
+
+impl Handle {
+    /// Any request, for this shard only.
+    pub async fn call(&self, request: Request, authority: Authority) -> Answered {
+        self.ask(|answer| Input::Request(request, authority, answer)).await
+    }
+
+    async fn ask(&self, input: impl FnOnce(Answer) -> Input) -> Answered {
+        let (answer, answered) = oneshot::channel();
+        self.0.inputs.send(input(answer)).map_err(|_| stopped())?;
+        answered.await.unwrap_or_else(|_| {
+            Err(Error::outcome_unknown("the replica stopped before it could answer: ask another")
+                .into())
+        })
+    }
+
+    pub fn outlook(&self) -> watch::Receiver<Outlook> {
+        self.0.outlook.clone()
+    }
+
+    /// A prepared branch with a home that something has waited a second on, and this shard's uid.
+    pub async fn next_blocker(&self) -> (String, Branch) {
+        match self.0.blockers.lock().await.recv().await {
+            Some(blocker) => blocker,
+            None => std::future::pending().await,
+        }
+    }
+
+    /// A snapshot that holds all that was acknowledged before the call.
+    pub async fn backup(&self) -> Result<mpsc::Receiver<io::Result<Bytes>>, Error> {
+        self.call(Request::Tables, Authority::Admin).await.map_err(into_error)?;
+        let (sender, state) = oneshot::channel();
+        self.0.inputs.send(Input::Snapshot(sender)).ok();
+        state.await.map(streams::produce).map_err(|_| stopped())
+    }
+
+    /// Makes this blank replica the first member of a shard that holds the backup.
+    pub async fn restore(
+        &self,
+        replicas: usize,
+        backup: impl AsyncRead + Send + Unpin,
+    ) -> Result<Status, Error> {
+        if let Some(uid) = &self.0.outlook.borrow().uid {
+            return Err(Error::new(
+                Code::Protocol,
+                format!("this replica has the data of uid {uid}: restore to a blank one"),
+            ));
+        }
+        self.install(Some(replicas), backup).await
+    }
+
+    async fn install(
+        &self,
+        replicas: Option<usize>,
+        snapshot: impl AsyncRead + Unpin,
+    ) -> Result<Status, Error> {
+        let _installing = self.0.installing.try_lock().map_err(|_| {
+            Error::unavailable("a snapshot is being taken in already: try again later")
+        })?;
+        let state = streams::consume(self.0.folder.clone(), snapshot).await;
+        let state =
+            Box::new(state.map_err(|cause| {
+                Error::invalid(format!("the snapshot cannot be used: {cause:#}"))
+            })?);
+        self.ask(|answer| Input::Install { state, replicas, answer })
+            .await
+            .map_err(into_error)?
+            .try_into()
+    }
+
+    /// Serves a peer's connection until it closes. The peer must be authenticated already.
+    pub async fn accept_peer(&self, stream: Box<dyn Stream>) {
+        if let Err(cause) = self.serve_peer(BufReader::with_capacity(64 << 10, stream)).await {
+            tracing::debug!("a peer's connection ended: {cause:#}");
+        }
+    }
+
+    async fn serve_peer(&self, mut stream: BufReader<Box<dyn Stream>>) -> Result<()> {
+        let greeting = timeout(GREETING_TIMEOUT, Greeting::read(&mut stream))
+            .await
+            .context("no greeting came")?;
+        let uid = self.0.outlook.borrow().uid.clone();
+        let greeting = greeting.and_then(|greeting| {
+            greeting.check(&self.0.shard, uid.as_ref(), self.0.id).map(|()| greeting)
+        });
+        write_verdict(&mut stream, greeting.as_ref().err()).await?;
+        let greeting = Arc::new(greeting?);
+        if greeting.brings_clone {
+            let failure = self.install(None, &mut stream).await.err().map(anyhow::Error::from);
+            return Ok(write_verdict(&mut stream, failure.as_ref()).await?);
+        }
+        self.0.inputs.send(Input::Connected(greeting.clone())).ok();
+        let ended = loop {
+            match timeout(PEER_SILENCE, read_message(&mut stream))
+                .await
+                .context("it went silent")
+                .flatten()
+            {
+                Ok(message) => drop(self.0.inputs.send(Input::Message(greeting.clone(), message))),
+                Err(cause) => break cause,
+            }
+        };
+        self.0.inputs.send(Input::Closed(greeting)).ok();
+        Err(ended)
+    }
+
+    /// Moves the primary's role away, if this replica has it and another can take it.
+    pub async fn hand_over(&self) {
+        if self.0.outlook.borrow().role != Role::Primary {
+            return;
+        }
+        if let Err(refusal) = self
+            .call(Request::Admin(Admin::Switchover(Switchover::default())), Authority::Admin)
+            .await
+        {
+            tracing::info!("stopping as the primary: {}", into_error(refusal).message);
+        }
+    }
+
+    /// Checkpoints, fails what is still pending, and ends the replica.
+    pub async fn stop(&self) {
+        self.call(Request::Admin(Admin::Checkpoint), Authority::Admin).await.ok();
+        self.0.inputs.send(Input::Stop).ok();
+        self.0.inputs.closed().await;
+    }
+}
+
+fn stopped() -> Error {
+    Error::unavailable("the replica is stopping: ask another")
+}
+
+fn into_error(refusal: Refusal) -> Error {
+    match refusal {
+        Refusal::Error(error) => error,
+        Refusal::NotPrimary(_) | Refusal::AskHome { .. } => {
+            Error::unavailable("this replica is not the primary: ask that one")
+        }
+    }
+}
