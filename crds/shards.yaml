@@ -233,7 +233,7 @@ spec:
                 type: object
                 x-kubernetes-validations:
                 - message: 'storageClassName cannot change: restore a backup into a new Shard'
-                  rule: self.?storageClassName == oldSelf.?storageClassName
+                  rule: has(self.storageClassName) == has(oldSelf.storageClassName) && (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)
             required:
             - storage
             type: object

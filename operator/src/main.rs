@@ -1,16 +1,37 @@
 //! The Kubernetes operator for xashard.
 
+mod cluster;
+mod config;
+mod context;
 mod crd;
+mod digest;
+#[cfg(test)]
+mod fixtures;
+mod keys;
+mod metrics;
+mod names;
+mod objects;
+mod probe;
+mod quantity;
+mod resolution;
+mod run;
+mod server;
+mod shard;
 
 use std::fs;
 use std::path::PathBuf;
 
 use anyhow::Context as _;
 use clap::Parser;
+use tracing_subscriber::EnvFilter;
 
 #[derive(Parser)]
 #[command(version, about)]
 enum Command {
+    /// Manage the Shards and XaResolutions of a cluster
+    Run(config::Config),
+    /// Resolve one shard's prepared branches, as the Job of an XaResolution
+    Resolve(resolution::Arguments),
     /// Print the CustomResourceDefinitions
     Crds {
         /// Write them to files in this folder instead
@@ -19,8 +40,15 @@ enum Command {
     },
 }
 
-fn main() -> anyhow::Result<()> {
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> anyhow::Result<()> {
     match Command::parse() {
+        Command::Run(config) => {
+            let level = EnvFilter::try_from_env("XASHARD_LOG").unwrap_or_else(|_| "info".into());
+            tracing_subscriber::fmt().json().flatten_event(true).with_env_filter(level).init();
+            run::run(config).await
+        }
+        Command::Resolve(arguments) => resolution::resolve(arguments).await,
         Command::Crds { dir } => write_definitions(dir),
     }
 }

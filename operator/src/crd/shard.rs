@@ -84,7 +84,9 @@ pub struct ShardSpec {
 
 #[derive(Clone, Debug, KubeSchema, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-#[x_kube(validation = Rule::new("self.?storageClassName == oldSelf.?storageClassName")
+#[x_kube(validation = Rule::new(
+    "has(self.storageClassName) == has(oldSelf.storageClassName) \
+     && (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)")
     .message("storageClassName cannot change: restore a backup into a new Shard"))]
 pub struct Storage {
     /// Such as 10Gi. It can grow if the storage class allows that.

@@ -1,0 +1,43 @@
+//! Reading from and writing to Kubernetes.
+
+mod cache;
+mod facts;
+mod lease;
+mod write;
+
+pub use cache::{Cache, Caches, watched};
+pub use facts::*;
+pub use lease::Leadership;
+pub use write::{Applied, Writer};
+
+use std::fmt::Debug;
+
+use k8s_openapi::NamespaceResourceScope;
+use kube::Resource;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+/// Any kind of object that lives in a namespace.
+pub trait Object:
+    Resource<DynamicType = (), Scope = NamespaceResourceScope>
+    + Clone
+    + Debug
+    + Serialize
+    + DeserializeOwned
+    + Send
+    + Sync
+    + 'static
+{
+}
+
+impl<K> Object for K where
+    K: Resource<DynamicType = (), Scope = NamespaceResourceScope>
+        + Clone
+        + Debug
+        + Serialize
+        + DeserializeOwned
+        + Send
+        + Sync
+        + 'static
+{
+}

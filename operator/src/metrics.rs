@@ -1,0 +1,55 @@
+//! The operator's metrics.
+
+use prometheus::core::Collector;
+use prometheus::{IntCounterVec, IntGaugeVec, Opts, Registry};
+
+pub struct Metrics {
+    pub registry: Registry,
+    pub reconciles: IntCounterVec,
+    pub failovers: IntCounterVec,
+    pub resolutions: IntCounterVec,
+    pub shard_ready: IntGaugeVec,
+}
+
+impl Metrics {
+    pub fn new() -> prometheus::Result<Self> {
+        let registry = Registry::new_custom(Some("xashard_operator".into()), None)?;
+        let counter = |name: &str, help: &str, labels: &[&str]| {
+            registered(&registry, IntCounterVec::new(Opts::new(name, help), labels)?)
+        };
+        let shard = ["namespace", "shard"];
+        let ready = Opts::new("shard_ready", "Whether the Shard's Ready condition is true.");
+        let resolutions = counter("resolutions_total", "XaResolutions that ended.", &["result"])?;
+        let reconciles = counter("reconciles_total", "Reconciles that ran.", &["kind", "result"])?;
+        // A rate misses the first increase of a series that did not exist before.
+        for result in ["succeeded", "failed"] {
+            resolutions.with_label_values(&[result]).reset();
+        }
+        for kind in ["status", "shard", "resolution", "keys"] {
+            reconciles.with_label_values(&[kind, "ok"]).reset();
+            reconciles.with_label_values(&[kind, "error"]).reset();
+        }
+        Ok(Self {
+            reconciles,
+            failovers: counter("failovers_total", "Changes of primary not asked for.", &shard)?,
+            resolutions,
+            shard_ready: registered(&registry, IntGaugeVec::new(ready, &shard)?)?,
+            registry,
+        })
+    }
+
+    pub fn count_reconcile(&self, kind: &str, succeeded: bool) {
+        self.reconciles.with_label_values(&[kind, if succeeded { "ok" } else { "error" }]).inc();
+    }
+
+    pub fn forget_shard(&self, namespace: &str, shard: &str) {
+        // These fail only if the Shard went before it was reported.
+        self.failovers.remove_label_values(&[namespace, shard]).ok();
+        self.shard_ready.remove_label_values(&[namespace, shard]).ok();
+    }
+}
+
+fn registered<C: Collector + Clone + 'static>(registry: &Registry, it: C) -> prometheus::Result<C> {
+    registry.register(Box::new(it.clone()))?;
+    Ok(it)
+}

@@ -1,0 +1,107 @@
+//! What runs in the Job of an XaResolution. It needs no access to Kubernetes.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use clap::Args;
+use serde::de::DeserializeOwned;
+use serde_json::json;
+use xashard_client::resolver::{Resolution, Resolved, Sweep, sweep};
+use xashard_client::wire::{Directory, Finish, Outcome, Request, Verb};
+use xashard_client::{Access, Client, Code, Error, Transport};
+
+use super::report::summarise;
+use crate::crd::{BranchOutcome, BranchReport, Force, ForcedOutcome, XaResolutionSpec};
+
+#[derive(Args)]
+pub struct Arguments {
+    /// The spec of the XaResolution, as JSON
+    #[arg(long, value_parser = from_json::<XaResolutionSpec>)]
+    spec: XaResolutionSpec,
+    /// The URLs of each shard's replicas, as JSON
+    #[arg(long, value_parser = from_json::<Directory>)]
+    directory: Directory,
+    /// The file of the CA's certificate
+    #[arg(long, env = "XASHARD_CA")]
+    ca: Option<PathBuf>,
+    /// The file of the admin token
+    #[arg(long, env = "XASHARD_TOKEN_FILE")]
+    token_file: Option<PathBuf>,
+    /// Where to write the report
+    #[arg(long, default_value = "/dev/termination-log")]
+    report: PathBuf,
+}
+
+/// Fails, so that Kubernetes tries again, only if the shard itself cannot be asked.
+pub async fn resolve(arguments: Arguments) -> anyhow::Result<()> {
+    let Arguments { spec, directory, ca, token_file, report } = arguments;
+    let ca = ca.as_deref().map(read).transpose()?;
+    let token = token_file.as_deref().map(read).transpose()?;
+    let access = Access::new(ca.as_deref().map(str::as_bytes), token.as_deref())?;
+    let client = Client::new(&directory, &access)?;
+
+    let mut branches = Vec::new();
+    for order in &spec.force {
+        branches.push(force(&client, &spec.shard, order).await?);
+    }
+    let min_age_ms = u64::from(spec.min_age_seconds.unsigned_abs()) * 1000;
+    let swept = sweep(&client, &spec.shard, Sweep { dry_run: false, min_age_ms }).await?;
+    branches.extend(swept.into_iter().map(describe));
+
+    for branch in &branches {
+        println!("{}", json!(branch));
+    }
+    fs::write(&report, json!(summarise(branches)).to_string())
+        .with_context(|| format!("cannot write the report to {}", report.display()))
+}
+
+async fn force(client: &Client, shard: &str, order: &Force) -> Result<BranchReport, Error> {
+    let (outcome, forced_before, ended_so) = match order.outcome {
+        ForcedOutcome::Commit => {
+            (BranchOutcome::Committed, Code::HeuristicCommit, Outcome::Committed)
+        }
+        ForcedOutcome::Rollback => {
+            (BranchOutcome::RolledBack, Code::HeuristicRollback, Outcome::RolledBack)
+        }
+    };
+    let (outcome, reason) = match send_force(client, shard, order).await {
+        Ok(()) => (outcome, "it was forced".into()),
+        Err(error) if error.code == forced_before => (outcome, "it had been forced".into()),
+        Err(error) if error.last_outcome == Some(ended_so) => (outcome, "it had ended so".into()),
+        Err(error) if error.code == Code::Unavailable => return Err(error),
+        Err(error) => (BranchOutcome::Refused, error.message.clone()),
+    };
+    Ok(BranchReport { xid: order.xid.clone(), gtid: order.gtid.clone(), outcome, reason })
+}
+
+async fn send_force(client: &Client, shard: &str, order: &Force) -> Result<(), Error> {
+    let gtid = order.gtid.as_deref().map(str::parse).transpose()?;
+    let finish = Finish { gtid, heuristic: true, ..Finish::default() };
+    let verb = match order.outcome {
+        ForcedOutcome::Commit => Verb::Commit(finish),
+        ForcedOutcome::Rollback => Verb::Rollback(finish),
+    };
+    client.call(shard, Request::Xa(order.xid.parse()?, verb)).await.map(drop)
+}
+
+fn describe(resolution: Resolution) -> BranchReport {
+    BranchReport {
+        xid: resolution.xid.to_string(),
+        gtid: resolution.gtid.map(|gtid| gtid.to_string()),
+        outcome: match resolution.outcome {
+            Resolved::Committed => BranchOutcome::Committed,
+            Resolved::RolledBack => BranchOutcome::RolledBack,
+            Resolved::InDoubt => BranchOutcome::InDoubt,
+        },
+        reason: resolution.reason,
+    }
+}
+
+fn read(path: &Path) -> anyhow::Result<String> {
+    fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))
+}
+
+fn from_json<T: DeserializeOwned>(text: &str) -> serde_json::Result<T> {
+    serde_json::from_str(text)
+}

@@ -1,0 +1,141 @@
+//! Carries out the action of a plan.
+
+use std::time::Duration;
+
+use anyhow::Context as _;
+use k8s_openapi::api::batch::v1::Job;
+use kube::api::DeleteParams;
+use kube::runtime::events::EventType;
+use serde_json::json;
+use xashard_client::Endpoint;
+use xashard_client::wire::{
+    Admin, Init, Members, Progress, Recover, Reply, Request, Switchover, WantedMember,
+};
+
+use super::plan::Action;
+use super::provision::apply_stateful_set;
+use super::view::{Replica, View};
+use crate::context::Context;
+use crate::crd::{Shard, Why};
+use crate::names::{SWITCHOVER_ANNOTATION, annotation, namespace, ordinal};
+use crate::objects::restore_job;
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+
+pub async fn act(context: &Context, view: &View, action: &Action, why: Why) -> anyhow::Result<()> {
+    let shard = &view.shard;
+    let replicas = shard.wanted_replicas();
+    match action {
+        // These repeat, and the Ready condition tells of them.
+        Action::SendMembers => return send_members(context, view).await,
+        Action::SendDirectory => {
+            let directory = Request::Admin(Admin::Directory(view.directory.clone()));
+            return ask_primary(context, view, directory).await.map(drop);
+        }
+        Action::Initialise => {
+            let init = Request::Admin(Admin::Init(Init { replicas }));
+            ask(context, shard, &shard.pod_name(0), init).await?;
+        }
+        Action::Restore => {
+            let restore = shard.spec.restore.as_ref().context("spec.restore is gone")?;
+            let job: Job = serde_json::from_value(restore_job(shard, restore, &context.config))?;
+            if !context.writer.create(&job).await? {
+                return Ok(());
+            }
+        }
+        Action::Recover { survivor } => {
+            let uid = shard.data_uid().context("the shard has no uid")?.into();
+            let recover = Admin::Recover(Recover { uid, accept_data_loss: true, replicas });
+            ask(context, shard, survivor, Request::Admin(recover)).await?;
+        }
+        Action::Dismiss { annotation } => remove_annotation(context, shard, annotation).await?,
+        Action::Switchover { to } => switch_over(context, view, to).await?,
+        Action::Restart { pod } => delete_pod(context, shard, pod).await?,
+        Action::Wipe { pod } => {
+            let claim = shard.claim_name(ordinal(pod).context("the pod has no ordinal")?);
+            if let Some(claim) = context.caches.claims.get(namespace(shard), &claim) {
+                context.writer.delete(&*claim, DeleteParams::default()).await?;
+            }
+            delete_pod(context, shard, pod).await?;
+        }
+        Action::Shrink => apply_stateful_set(context, shard, replicas).await?,
+    }
+    let is_alarming = matches!(why.reason, "Recovering" | "SwitchoverRefused");
+    let kind = if is_alarming { EventType::Warning } else { EventType::Normal };
+    context.writer.event(shard, kind, why).await;
+    Ok(())
+}
+
+/// A shard that was begun for more replicas than are now wanted takes no writes until it is told
+/// that its members are complete, and its status does not show that. So each is told once.
+pub async fn confirm_members(context: &Context, view: &View) -> anyhow::Result<()> {
+    let is_confirmed = context.memory(&view.shard).notes().members_done == members_key(&view.shard);
+    if is_confirmed || !view.wanted().iter().all(|replica| view.is_healthy(replica)) {
+        return Ok(());
+    }
+    send_members(context, view).await
+}
+
+pub async fn ask_primary(
+    context: &Context,
+    view: &View,
+    request: Request,
+) -> anyhow::Result<Reply> {
+    let primary = view.primary().context("the shard has no primary")?;
+    ask(context, &view.shard, &primary.replica.name, request).await
+}
+
+async fn ask(
+    context: &Context,
+    shard: &Shard,
+    pod: &str,
+    request: Request,
+) -> anyhow::Result<Reply> {
+    let access = context.memory(shard).notes().probes.access();
+    let endpoint = Endpoint::new(&shard.pod_url(pod), &access)?.with_timeout(TIMEOUT);
+    endpoint.call(request).await.with_context(|| format!("a request to {pod} failed"))
+}
+
+async fn send_members(context: &Context, view: &View) -> anyhow::Result<()> {
+    let shard = &view.shard;
+    let member = |replica: &Replica| {
+        let may_join = replica.is_blank() || replica.uid() == shard.data_uid();
+        WantedMember {
+            name: replica.name.clone(),
+            url: shard.pod_url(&replica.name),
+            id: replica.status().filter(|_| may_join).map(|status| status.id),
+        }
+    };
+    let members = Admin::Members(Members { members: view.wanted().iter().map(member).collect() });
+    let progress: Progress =
+        ask_primary(context, view, Request::Admin(members)).await?.try_into()?;
+    tracing::debug!(namespace = namespace(shard), shard = shard.metadata.name, progress.message);
+    context.memory(shard).notes().members_done = members_key(shard).filter(|_| progress.done);
+    Ok(())
+}
+
+fn members_key(shard: &Shard) -> Option<(String, usize)> {
+    Some((shard.data_uid()?.into(), shard.wanted_replicas()))
+}
+
+async fn switch_over(context: &Context, view: &View, to: &str) -> anyhow::Result<()> {
+    let shard = &view.shard;
+    context.memory(shard).notes().switching_to = Some(to.into());
+    let switchover = Admin::Switchover(Switchover { to: Some(to.into()) });
+    ask_primary(context, view, Request::Admin(switchover)).await?;
+    if annotation(shard, SWITCHOVER_ANNOTATION).is_some() {
+        remove_annotation(context, shard, SWITCHOVER_ANNOTATION).await?;
+    }
+    Ok(())
+}
+
+async fn remove_annotation(context: &Context, shard: &Shard, key: &str) -> anyhow::Result<()> {
+    context.writer.patch(shard, json!({"metadata": {"annotations": {key: null}}})).await
+}
+
+async fn delete_pod(context: &Context, shard: &Shard, name: &str) -> anyhow::Result<()> {
+    match context.caches.pods.get(namespace(shard), name) {
+        Some(pod) => context.writer.delete(&*pod, DeleteParams::default()).await,
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,97 @@
+//! The finalizer: a Shard stays while a branch on another one needs its decisions.
+
+use std::time::Duration;
+
+use kube::ResourceExt;
+use kube::api::DeleteParams;
+use serde_json::json;
+use xashard_client::wire::{BranchList, BranchState, Home, Request};
+use xashard_client::{Client, Transport};
+
+use super::observe::claims;
+use super::view::View;
+use crate::cluster::Writer;
+use crate::context::Context;
+use crate::crd::{Shard, WhenDeleted, Why};
+use crate::names::FINALIZER;
+
+const PATIENCE: Duration = Duration::from_secs(2);
+
+pub async fn hold(context: &Context, shard: &Shard) -> anyhow::Result<()> {
+    if !is_held(shard) {
+        let finalizers = [shard.finalizers(), &[FINALIZER.into()]].concat();
+        context
+            .writer
+            .patch_unchanged(shard, json!({"metadata": {"finalizers": finalizers}}))
+            .await?;
+    }
+    Ok(())
+}
+
+/// Returns false if the Shard has changed since it was read, and is still held.
+pub async fn release(writer: &Writer, shard: &Shard) -> anyhow::Result<bool> {
+    let others: Vec<&String> = shard.finalizers().iter().filter(|it| *it != FINALIZER).collect();
+    writer.patch_unchanged(shard, json!({"metadata": {"finalizers": others}})).await
+}
+
+/// Lets the Shard go, or returns why not yet.
+pub async fn finish_deletion(context: &Context, view: &View) -> anyhow::Result<Option<Why>> {
+    let shard = &view.shard;
+    if !is_held(shard) {
+        return Ok(None);
+    }
+    if let Some(message) = dependant(context, view).await? {
+        return Ok(Some(Why::new("DeletionWaits", message)));
+    }
+    if shard.spec.storage.when_deleted == WhenDeleted::Delete {
+        for claim in claims(context, shard) {
+            context.writer.delete(&*claim, DeleteParams::default()).await?;
+        }
+    }
+    release(&context.writer, shard).await?;
+    Ok(None)
+}
+
+fn is_held(shard: &Shard) -> bool {
+    shard.finalizers().iter().any(|finalizer| finalizer == FINALIZER)
+}
+
+/// Neighbours that are being deleted do not count, or two Shards could wait for each other.
+async fn dependant(context: &Context, view: &View) -> anyhow::Result<Option<String>> {
+    let shard = &view.shard;
+    let mut neighbours = context.neighbours(shard);
+    neighbours.retain(|it| it.uid() != shard.uid() && !it.is_deleted() && it.data_uid().is_some());
+    if shard.data_uid().is_none() || neighbours.is_empty() {
+        return Ok(None);
+    }
+    let access = context.memory(shard).notes().probes.access();
+    let client = Client::new(&view.directory, &access)?.with_patience(PATIENCE);
+    for neighbour in neighbours {
+        let name = neighbour.name_any();
+        let Ok(list) = client.call(&name, Request::Recover).await.and_then(BranchList::try_from)
+        else {
+            return Ok(Some(format!(
+                "shard {name} cannot say whether its branches need this shard's decisions: \
+                 mend it, or delete it too"
+            )));
+        };
+        let mut prepared = list.branches.iter().filter(|it| it.state == BranchState::Prepared);
+        if let Some(branch) =
+            prepared.find(|it| it.home.as_ref().is_some_and(|it| is_home(shard, it)))
+        {
+            return Ok(Some(format!(
+                "branch {} on shard {name} needs this shard's decision: create an XaResolution for {name}",
+                branch.xid
+            )));
+        }
+    }
+    Ok(None)
+}
+
+/// A restored shard also speaks for the uids in its backup, which only it knows.
+fn is_home(shard: &Shard, home: &Home) -> bool {
+    let mut uids =
+        shard.status.iter().flat_map(|status| status.uid.iter().chain(&status.former_uids));
+    home.shard == shard.name_any()
+        && (shard.spec.restore.is_some() || uids.any(|uid| *uid == home.uid))
+}

@@ -1,0 +1,79 @@
+//! Takes a shard one step toward its spec.
+
+use std::time::Duration;
+
+use super::act::{act, confirm_members};
+use super::branches::tend_branches;
+use super::deletion::{finish_deletion, hold};
+use super::observe::{observe, observe_afresh};
+use super::plan::{Action, plan};
+use super::provision::provision;
+use super::view::View;
+use crate::context::Context;
+use crate::crd::{Shard, Why};
+
+const BUSY_PERIOD: Duration = Duration::from_millis(300);
+const PERIOD: Duration = Duration::from_secs(1);
+
+/// Returns when to run again.
+pub async fn manage(context: &Context, shard: &Shard) -> anyhow::Result<Option<Duration>> {
+    if shard.status.is_none() {
+        return Ok(None);
+    }
+    let result = advance(context, shard).await;
+    let memory = context.memory(shard);
+    let mut notes = memory.notes();
+    match result {
+        Ok(Progress { has_acted, obstacle }) => {
+            (notes.failures, notes.obstacle) = (0, obstacle);
+            Ok(Some(if has_acted { BUSY_PERIOD } else { PERIOD }))
+        }
+        Err(error) => {
+            notes.failures += 1;
+            // One failure is usual around an election.
+            if notes.failures > 2 {
+                notes.obstacle = Some(Why::new("Blocked", format!("{error:#}")));
+            }
+            Err(error)
+        }
+    }
+}
+
+struct Progress {
+    has_acted: bool,
+    obstacle: Option<Why>,
+}
+
+/// A part that fails does not hold up the others: a sick shard may need its volumes grown, and one
+/// with a faulty spec still needs its branches resolved.
+async fn advance(context: &Context, shard: &Shard) -> anyhow::Result<Progress> {
+    let view = observe(context, shard).await;
+    if shard.is_deleted() {
+        let obstacle = finish_deletion(context, &view).await?;
+        return Ok(Progress { has_acted: false, obstacle });
+    }
+    hold(context, shard).await?;
+    let provisioned = if shard.spec.paused { Ok(()) } else { provision(context, &view).await };
+    let has_acted = step(context, &view).await;
+    provisioned.and(tend_branches(context, &view).await)?;
+    Ok(Progress { has_acted: has_acted?, obstacle: None })
+}
+
+async fn step(context: &Context, view: &View) -> anyhow::Result<bool> {
+    let planned = plan(view);
+    match &planned.action {
+        None if view.shard.spec.paused => return Ok(false),
+        None => return confirm_members(context, view).await.map(|()| false),
+        Some(action @ (Action::SendDirectory | Action::SendMembers)) => {
+            act(context, view, action, planned.why.clone()).await?;
+        }
+        // The caches may not show the last step yet, and two restarts at once break a majority.
+        Some(action) => {
+            let view = observe_afresh(context, &view.shard).await?;
+            if plan(&view) == planned {
+                act(context, &view, action, planned.why.clone()).await?;
+            }
+        }
+    }
+    Ok(true)
+}

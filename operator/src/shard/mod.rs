@@ -1,0 +1,19 @@
+//! The two loops of a Shard. Both observe it into a [`view::View`] and make a pure plan of that.
+//! `follow` publishes who is primary and never waits for a replica; `manage` changes things, and may.
+
+mod act;
+mod branches;
+mod deletion;
+mod follow;
+mod manage;
+mod observe;
+mod plan;
+mod provision;
+#[cfg(test)]
+mod samples;
+mod status;
+mod view;
+
+pub use deletion::release;
+pub use follow::follow;
+pub use manage::manage;

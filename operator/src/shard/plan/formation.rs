@@ -1,0 +1,115 @@
+//! The plan for a shard that has no primary: it is new, electing one, or has lost its majority.
+
+use kube::ResourceExt;
+
+use super::step::{Action, Plan, waiting_for};
+use crate::names::{RECOVER_ANNOTATION, annotation};
+use crate::shard::view::{JobState, View, is_voter};
+
+pub fn plan(view: &View) -> Plan {
+    match view.shard.data_uid() {
+        None => begin(view),
+        Some(uid) => outage(view, uid),
+    }
+}
+
+/// Only a shard whose every replica is known to be blank begins anew.
+fn begin(view: &View) -> Plan {
+    let replicas = &view.replicas[..view.needed_size()];
+    if let Some(replica) = replicas.iter().find(|replica| !replica.is_blank()) {
+        return match replica.uid().filter(|_| replica.is_running()) {
+            Some(_) => Plan::wait("Starting", "waiting for the replicas to elect a primary"),
+            None => Plan::wait("Starting", waiting_for(replica)),
+        };
+    }
+    let Some(restore) = &view.shard.spec.restore else {
+        return Plan::act(
+            Action::Initialise,
+            "Initialising",
+            "all replicas are blank: starting anew",
+        );
+    };
+    let job = view.shard.restore_job_name();
+    let restoring = format!("Job {job} restores {} from {}", restore.path, restore.claim_name);
+    match view.restore_job {
+        None => Plan::act(Action::Restore, "Restoring", restoring),
+        Some(JobState::Running) => Plan::wait("Restoring", restoring),
+        Some(JobState::Failed) => Plan::wait(
+            "RestoreFailed",
+            format!("Job {job} failed: read its log, mend the cause, and delete it to try again"),
+        ),
+    }
+}
+
+fn outage(view: &View, uid: &str) -> Plan {
+    if let Some(plan) = foreign_data(view) {
+        return plan;
+    }
+    let silent = view.wanted().iter().find(|replica| replica.status().is_none());
+    let waiting = silent.map_or("waiting for an election".into(), waiting_for);
+    let Some(survivor) = view.most_advanced() else {
+        return match silent {
+            Some(_) => Plan::wait("NoPrimary", waiting),
+            None => Plan::wait(
+                "DataLost",
+                "no replica has the data: put the volumes back, or restore a backup into a new Shard",
+            ),
+        };
+    };
+    let (voters, present, gone) = count_voters(view);
+    let majority = voters / 2 + 1;
+    if present >= majority {
+        return Plan::wait("NoPrimary", "waiting for an election");
+    }
+    let name = &survivor.replica.name;
+    if annotation(&view.shard, RECOVER_ANNOTATION) == Some(uid) {
+        return match view.replicas.iter().find(|it| it.is_running() && it.status().is_none()) {
+            Some(replica) => Plan::wait(
+                "Recovering",
+                format!(
+                    "{}; it may be the best survivor, so delete its pod if it is lost",
+                    waiting_for(replica)
+                ),
+            ),
+            None => Plan::act(
+                Action::Recover { survivor: name.clone() },
+                "Recovering",
+                format!("starting again from {name}, as requested; writes that it lacks are lost"),
+            ),
+        };
+    }
+    if voters - gone >= majority {
+        return Plan::wait("NoPrimary", format!("{present} of {voters} voters answer; {waiting}"));
+    }
+    let shard = view.shard.name_any();
+    Plan::wait(
+        "MajorityLost",
+        format!(
+            "{gone} of {voters} voters have lost their data. To go on from {name}, losing any \
+             acknowledged writes that it lacks: kubectl annotate shard {shard} {RECOVER_ANNOTATION}={uid}"
+        ),
+    )
+}
+
+/// How many voters there are, how many of them answer, and how many have a successor on a new volume.
+fn count_voters(view: &View) -> (usize, usize, usize) {
+    let (mut voters, mut present, mut gone) = (0, 0, 0);
+    for member in view.members().iter().filter(|member| is_voter(member)) {
+        let replica = view.replicas.iter().find(|replica| replica.name == member.name);
+        voters += 1;
+        match replica.and_then(|replica| replica.status()) {
+            Some(status) if status.id == member.id => present += 1,
+            Some(_) => gone += 1,
+            None => {}
+        }
+    }
+    (voters, present, gone)
+}
+
+pub fn foreign_data(view: &View) -> Option<Plan> {
+    let name = &view.wanted().iter().find(|replica| view.is_foreign(replica))?.name;
+    let message = format!(
+        "{name} has the data of another shard uid: if that is not needed, delete its volume and pod"
+    );
+    Some(Plan::wait("ForeignData", message))
+}

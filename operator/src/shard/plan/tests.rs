@@ -1,0 +1,190 @@
+//! Each row: the replicas of a healthy shard, what then happens to it, and the plan.
+
+use xashard_client::wire::Role;
+
+use super::{Action, plan};
+use crate::crd::Restore;
+use crate::names::{RECOVER_ANNOTATION as RECOVER, SWITCHOVER_ANNOTATION as SWITCHOVER};
+use crate::shard::samples::{answer, blank, healthy, request, stop};
+use crate::shard::view::{JobState, PodState, View, VolumeState};
+
+type Change<'a> = &'a dyn Fn(&mut View);
+
+#[track_caller]
+fn check(replicas: i32, changes: &[Change], expected: &str) {
+    let mut view = healthy(replicas);
+    changes.iter().for_each(|change| change(&mut view));
+    let plan = plan(&view);
+    let found = match plan.action {
+        None => format!("wait: {}", plan.why.reason),
+        Some(Action::Recover { survivor }) => format!("recover from {survivor}"),
+        Some(Action::Dismiss { .. }) => format!("dismiss: {}", plan.why.reason),
+        Some(Action::Switchover { to }) => format!("switch to {to}"),
+        Some(Action::Restart { pod }) => format!("restart {pod}"),
+        Some(Action::Wipe { pod }) => format!("wipe {pod}"),
+        Some(action) => format!("{action:?}"),
+    };
+    assert_eq!(found, expected, "{}", plan.why.message);
+}
+
+fn down(ordinal: usize) -> impl Fn(&mut View) {
+    move |view| stop(view, ordinal)
+}
+
+fn wiped(ordinal: usize) -> impl Fn(&mut View) {
+    move |view| blank(view, ordinal)
+}
+
+fn pod(ordinal: usize, state: PodState) -> impl Fn(&mut View) {
+    move |view| view.replicas[ordinal].pod = state
+}
+
+fn updated(ordinal: usize) -> impl Fn(&mut View) {
+    move |view| view.replicas[ordinal].is_current = true
+}
+
+fn scaled(replicas: i32) -> impl Fn(&mut View) {
+    move |view| view.shard.spec.replicas = replicas
+}
+
+fn members(count: usize) -> impl Fn(&mut View) {
+    move |view| answer(view, 0).members.truncate(count)
+}
+
+fn asked(annotation: &'static str, value: &'static str) -> impl Fn(&mut View) {
+    move |view| request(view, annotation, value)
+}
+
+fn new_spec(view: &mut View) {
+    view.replicas.iter_mut().for_each(|replica| replica.is_current = false);
+}
+
+fn all_blank(view: &mut View) {
+    (0..view.replicas.len()).for_each(|ordinal| blank(view, ordinal));
+}
+
+fn no_uid(view: &mut View) {
+    view.shard.status.as_mut().unwrap().uid = None;
+}
+
+#[test]
+fn a_shard_begins_only_when_all_are_blank_and_it_never_had_data() {
+    check(3, &[&no_uid, &all_blank], "Initialise");
+    check(3, &[&no_uid, &all_blank, &down(2)], "wait: Starting");
+    check(3, &[&no_uid, &wiped(0), &wiped(1)], "wait: Starting");
+    check(3, &[&no_uid, &scaled(1), &wiped(0), &down(1), &down(2)], "wait: Starting");
+    check(3, &[&all_blank], "wait: DataLost");
+}
+
+#[test]
+fn a_backup_takes_the_place_of_initialisation() {
+    let backup = |view: &mut View| {
+        view.shard.spec.restore = Some(Restore { claim_name: "backups".into(), path: "a".into() });
+    };
+    let job = |state: JobState| move |view: &mut View| view.restore_job = Some(state);
+    check(3, &[&no_uid, &all_blank, &backup], "Restore");
+    check(3, &[&no_uid, &all_blank, &backup, &job(JobState::Running)], "wait: Restoring");
+    check(3, &[&no_uid, &all_blank, &backup, &job(JobState::Failed)], "wait: RestoreFailed");
+    check(3, &[&all_blank, &backup], "wait: DataLost");
+    check(3, &[&backup], "wait: Ready");
+}
+
+#[test]
+fn a_lost_majority_is_recovered_only_on_a_request_that_names_the_uid() {
+    let recover = asked(RECOVER, "uid");
+    let ahead = |view: &mut View| answer(view, 3).last_event += 1;
+    let silent = pod(1, PodState::Unready);
+    check(3, &[&down(0), &down(1)], "wait: NoPrimary");
+    check(3, &[&wiped(0), &down(1)], "wait: NoPrimary");
+    check(3, &[&wiped(0), &wiped(1)], "wait: MajorityLost");
+    check(3, &[&wiped(0), &wiped(1), &asked(RECOVER, "yes")], "wait: MajorityLost");
+    check(3, &[&wiped(0), &wiped(1), &recover], "recover from east-2");
+    check(5, &[&down(0), &down(1), &wiped(2), &ahead, &recover], "recover from east-3");
+    check(3, &[&wiped(0), &down(1), &silent, &recover], "wait: Recovering");
+    check(3, &[&down(0), &recover], "wait: NoPrimary");
+    check(3, &[&recover], "dismiss: RequestEnded");
+}
+
+#[test]
+fn only_data_from_before_a_recovery_is_wiped() {
+    let other = |view: &mut View| answer(view, 1).uid = Some("other".into());
+    let former =
+        |view: &mut View| view.shard.status.as_mut().unwrap().former_uids.push("other".into());
+    check(3, &[&other], "wait: ForeignData");
+    check(3, &[&other, &former], "wipe east-1");
+    check(3, &[&other, &down(0), &asked(RECOVER, "uid")], "wait: ForeignData");
+}
+
+#[test]
+fn members_change_before_pods_go_and_volumes_go_last() {
+    let learner = |view: &mut View| answer(view, 0).members[2].role = Role::Learner;
+    let shrunk = |view: &mut View| view.size = Some(1);
+    let gone = |view: &mut View| (1..3).for_each(|ordinal| pod(ordinal, PodState::Missing)(view));
+    let moved = |view: &mut View| (answer(view, 4).role, answer(view, 4).term) = (Role::Primary, 3);
+    check(3, &[&members(1), &wiped(1), &wiped(2)], "SendMembers");
+    check(3, &[&learner], "SendMembers");
+    check(3, &[&wiped(2)], "SendMembers");
+    check(3, &[&down(2)], "wait: Degraded");
+    check(5, &[&scaled(3), &moved], "switch to east-0");
+    check(3, &[&scaled(1)], "SendMembers");
+    check(3, &[&scaled(1), &members(1)], "Shrink");
+    check(3, &[&scaled(1), &members(1), &shrunk], "wait: ScalingDown");
+    check(3, &[&scaled(1), &members(1), &shrunk, &gone], "wipe east-1");
+}
+
+#[test]
+fn the_stateful_set_keeps_a_pod_for_every_member() {
+    let mut view = healthy(5);
+    (view.shard.spec.replicas, view.size) = (1, Some(1));
+    assert_eq!(view.needed_size(), 5);
+    members(1)(&mut view);
+    assert_eq!(view.needed_size(), 1);
+}
+
+#[test]
+fn a_roll_takes_the_sick_then_replicas_then_the_primary() {
+    let unready = pod(1, PodState::Unready);
+    check(3, &[&new_spec], "restart east-2");
+    check(3, &[&new_spec, &updated(2)], "restart east-1");
+    check(3, &[&new_spec, &updated(2), &updated(1)], "switch to east-1");
+    check(1, &[&new_spec], "restart east-0");
+    check(3, &[&new_spec, &down(1)], "restart east-1");
+    check(3, &[&new_spec, &unready], "restart east-1");
+    check(3, &[&new_spec, &down(0), &down(1), &down(2), &updated(0)], "restart east-1");
+}
+
+#[test]
+fn a_roll_never_takes_a_second_replica_down() {
+    let unapplied = |view: &mut View| view.template_is_current = false;
+    let unreached = |view: &mut View| answer(view, 0).members[1].reachable = Some(false);
+    check(3, &[&new_spec, &pod(2, PodState::Leaving)], "wait: Degraded");
+    check(3, &[&new_spec, &updated(2), &down(2)], "wait: Degraded");
+    check(3, &[&new_spec, &updated(2), &down(2), &pod(1, PodState::Unready)], "wait: Degraded");
+    check(3, &[&new_spec, &unreached], "wait: Degraded");
+    check(3, &[&new_spec, &unapplied], "wait: Applying");
+}
+
+#[test]
+fn the_primary_moves_on_request_and_off_a_cordoned_node() {
+    let cordoned =
+        |ordinal: usize| move |view: &mut View| view.replicas[ordinal].is_cordoned = true;
+    check(3, &[&asked(SWITCHOVER, "east-2")], "switch to east-2");
+    check(3, &[&asked(SWITCHOVER, "any"), &down(1)], "switch to east-2");
+    check(3, &[&asked(SWITCHOVER, "east-0")], "dismiss: RequestEnded");
+    check(3, &[&asked(SWITCHOVER, "east-2"), &down(2)], "dismiss: SwitchoverRefused");
+    check(1, &[&asked(SWITCHOVER, "any")], "dismiss: SwitchoverRefused");
+    check(3, &[&cordoned(0), &cordoned(1)], "switch to east-2");
+    check(3, &[&cordoned(0), &cordoned(1), &cordoned(2)], "wait: Ready");
+}
+
+#[test]
+fn space_neighbours_and_pausing_show_in_the_plan() {
+    let full = |view: &mut View| answer(view, 1).disk_low = true;
+    let small = |view: &mut View| view.replicas[1].volume = Some(VolumeState::TooSmall);
+    let neighbour = |view: &mut View| drop(view.directory.shards.insert("west".into(), vec![]));
+    let paused = |view: &mut View| view.shard.spec.paused = true;
+    check(3, &[&full], "wait: DiskLow");
+    check(3, &[&full, &small], "wait: Resizing");
+    check(3, &[&neighbour], "SendDirectory");
+    check(3, &[&paused, &new_spec, &down(1)], "wait: Paused");
+}

@@ -1,0 +1,166 @@
+//! What to publish of a view: the Shard's status and its pods' labels.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use k8s_openapi::jiff::Timestamp;
+use xashard_client::wire::Role;
+
+use super::plan::{Action, plan};
+use super::view::{Holder, PodState, Replica, View, VolumeState};
+use crate::crd::{AVAILABLE, Election, READY, ShardStatus, Why, holds, set_condition};
+use crate::names::{RECOVER_ANNOTATION, annotation};
+
+/// Takes the replicas' uid into the view's status if it has none, or if a recovery has changed it.
+pub fn adopt_uid(view: &mut View) {
+    let Some(uid) = new_uid(view).map(str::to_owned) else { return };
+    let status = view.shard.status.get_or_insert_default();
+    status.former_uids.extend(status.uid.replace(uid));
+    status.election = None;
+}
+
+fn new_uid(view: &View) -> Option<&str> {
+    // What an earlier Shard of this name has left, and is being deleted, does not count.
+    let staying = || {
+        let replicas = view.replicas.iter();
+        replicas.filter(|it| it.is_running() && it.volume != Some(VolumeState::Leaving))
+    };
+    let is_primary =
+        |replica: &Replica| replica.status().is_some_and(|it| it.role == Role::Primary);
+    let led = staying().find(|it| view.is_foreign(it) && is_primary(it)).and_then(Replica::uid);
+    match view.shard.data_uid() {
+        Some(uid) => led.filter(|_| annotation(&view.shard, RECOVER_ANNOTATION) == Some(uid)),
+        None => led.or_else(|| {
+            let uid = staying().find_map(Replica::uid)?;
+            staying().all(|it| it.is_blank() || it.uid() == Some(uid)).then_some(uid)
+        }),
+    }
+}
+
+/// `obstacle` is what keeps the operator from carrying out its plan, if anything does.
+pub fn next_status(view: &View, obstacle: Option<Why>, now: Timestamp) -> ShardStatus {
+    let mut status = view.shard.status.clone().unwrap_or_default();
+    let count = |test: &dyn Fn(&Replica) -> bool| {
+        view.replicas.iter().map(|replica| i32::from(test(replica))).sum()
+    };
+    let (primary, plan) = (view.primary(), plan(view));
+    status.selector = view.shard.selector();
+    status.replicas = count(&|replica| replica.pod != PodState::Missing);
+    status.ready_replicas = count(&|replica| view.is_healthy(replica));
+    status.primary = primary.map(|primary| primary.replica.name.clone());
+    if let Some(Holder { replica, status: answer }) = primary {
+        let term = answer.term.cast_signed();
+        if status.election.as_ref().is_none_or(|election| election.term != term) {
+            let (winner, last_event) = (replica.name.clone(), answer.last_event.cast_signed());
+            status.election = Some(Election { winner, term, time: Time(now), last_event });
+        }
+    }
+    let available = match &status.primary {
+        Some(name) => (true, Why::new("HasPrimary", format!("{name} is primary"))),
+        None => (false, plan.why.clone()),
+    };
+    // A new neighbour does not make a shard unready.
+    let stays_ready =
+        plan.action == Some(Action::SendDirectory) && holds(&status.conditions, READY);
+    let generation = view.shard.metadata.generation;
+    set_condition(&mut status.conditions, AVAILABLE, available, generation, now);
+    let ready =
+        obstacle.map(|why| (false, why)).or((!stays_ready).then_some((plan.is_ready, plan.why)));
+    if let Some(ready) = ready {
+        set_condition(&mut status.conditions, READY, ready, generation, now);
+    }
+    status
+}
+
+/// The role to label a replica's pod with, or nothing if the old label is as good as any.
+pub fn role_label(view: &View, replica: &Replica) -> Option<String> {
+    let primary = view.primary();
+    if primary.is_some_and(|primary| primary.replica.name == replica.name) {
+        return Some(Role::Primary.to_string());
+    }
+    let mut namesakes = view.members().iter().filter(|member| member.name == replica.name);
+    let is_reached = namesakes.any(|member| member.reachable == Some(true));
+    let role = match replica.status() {
+        Some(status) if status.uid.is_none() => Role::Blank,
+        Some(_) if replica.uid() != view.shard.data_uid() => return Some("unknown".into()),
+        _ if primary.is_some() && !is_reached => return Some("unknown".into()),
+        Some(status) if status.role == Role::Learner => Role::Learner,
+        Some(_) => Role::Replica,
+        None => primary.map(|_| Role::Replica)?,
+    };
+    Some(role.to_string())
+}
+
+/// Why the winner of the last election is no longer primary, as far as can be seen.
+pub fn why_deposed(view: &View, old: &Election) -> String {
+    let Some(replica) = view.replicas.iter().find(|replica| replica.name == old.winner) else {
+        return "its pod is gone".into();
+    };
+    let elected_ms = old.time.0.as_millisecond().unsigned_abs();
+    match (replica.pod, &replica.answer) {
+        (PodState::Missing | PodState::Leaving, _) => "its pod was deleted".into(),
+        (_, Err(why)) => format!("it does not answer: {why}"),
+        (_, Ok(status)) if status.role == Role::Primary => "it went silent".into(),
+        (_, Ok(status)) if status.started_ms > elected_ms => "it restarted".into(),
+        (_, Ok(_)) => "it handed over, or lost touch with the majority".into(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::shard::samples::{answer, blank, healthy, request, stop};
+
+    fn labels(view: &View) -> Vec<String> {
+        view.replicas.iter().map(|it| role_label(view, it).unwrap_or("as is".into())).collect()
+    }
+
+    #[test]
+    fn a_steady_shard_keeps_its_status() {
+        let mut view = healthy(3);
+        let status = next_status(&view, None, Timestamp::UNIX_EPOCH);
+        assert!(holds(&status.conditions, READY) && holds(&status.conditions, AVAILABLE));
+        view.shard.status = Some(status.clone());
+        answer(&mut view, 0).last_event += 1000;
+        assert_eq!(next_status(&view, None, Timestamp::MAX), status);
+    }
+
+    #[test]
+    fn the_highest_term_is_primary_while_the_old_one_still_claims_it() {
+        let mut view = healthy(3);
+        let new = answer(&mut view, 2);
+        (new.role, new.term, new.members[0].reachable) = (Role::Primary, 9, Some(false));
+        assert_eq!(labels(&view), ["unknown", "replica", "primary"]);
+        assert_eq!(next_status(&view, None, Timestamp::MAX).primary.unwrap(), "east-2");
+    }
+
+    #[test]
+    fn a_silent_pod_keeps_its_label_until_there_is_a_new_primary() {
+        let mut view = healthy(3);
+        stop(&mut view, 0);
+        blank(&mut view, 2);
+        assert_eq!(labels(&view), ["as is", "replica", "blank"]);
+    }
+
+    #[test]
+    fn the_uid_changes_only_by_a_requested_recovery() {
+        let mut view = healthy(3);
+        answer(&mut view, 0).uid = Some("new".into());
+        adopt_uid(&mut view);
+        assert_eq!(view.shard.data_uid(), Some("uid"));
+        request(&mut view, RECOVER_ANNOTATION, "uid");
+        adopt_uid(&mut view);
+        assert_eq!(view.shard.data_uid(), Some("new"));
+        assert_eq!(view.shard.status.unwrap().former_uids, ["uid"]);
+    }
+
+    #[test]
+    fn retained_data_is_adopted_and_data_being_deleted_is_not() {
+        for (volume, uid) in [(VolumeState::Sufficient, Some("uid")), (VolumeState::Leaving, None)]
+        {
+            let mut view = healthy(1);
+            view.shard.status.as_mut().unwrap().uid = None;
+            view.replicas[0].volume = Some(volume);
+            adopt_uid(&mut view);
+            assert_eq!(view.shard.data_uid(), uid);
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! A shard as it was observed: all that a plan may depend on.
+
+use xashard_client::wire::{Directory, Member, Role, Status};
+
+use crate::crd::Shard;
+use crate::names::ordinal;
+
+#[derive(Clone, Debug)]
+pub struct View {
+    pub shard: Shard,
+    /// By ordinal: all that are wanted, and any more that have a pod or a volume.
+    pub replicas: Vec<Replica>,
+    /// The StatefulSet's replica count, if it exists.
+    pub size: Option<usize>,
+    /// Whether a pod that is deleted now comes back with the present spec.
+    pub template_is_current: bool,
+    pub directory: Directory,
+    pub restore_job: Option<JobState>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Replica {
+    pub name: String,
+    pub pod: PodState,
+    /// Whether its pod runs the present spec.
+    pub is_current: bool,
+    pub is_cordoned: bool,
+    pub volume: Option<VolumeState>,
+    /// Its status, or why there is none.
+    pub answer: Result<Status, String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum PodState {
+    Missing,
+    /// It is being deleted, or its StatefulSet is.
+    Leaving,
+    Stopped,
+    Unready,
+    Ready,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum VolumeState {
+    Sufficient,
+    TooSmall,
+    Leaving,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum JobState {
+    Running,
+    Failed,
+}
+
+/// A replica that has the shard's data, and what it says.
+#[derive(Clone, Copy, Debug)]
+pub struct Holder<'a> {
+    pub replica: &'a Replica,
+    pub status: &'a Status,
+}
+
+impl Replica {
+    pub fn status(&self) -> Option<&Status> {
+        self.answer.as_ref().ok()
+    }
+
+    pub fn uid(&self) -> Option<&str> {
+        self.status()?.uid.as_deref()
+    }
+
+    pub fn is_running(&self) -> bool {
+        matches!(self.pod, PodState::Unready | PodState::Ready)
+    }
+
+    pub fn is_blank(&self) -> bool {
+        self.is_running() && self.status().is_some_and(|status| status.uid.is_none())
+    }
+}
+
+impl View {
+    /// The replicas that the spec asks for.
+    pub fn wanted(&self) -> &[Replica] {
+        &self.replicas[..self.shard.wanted_replicas()]
+    }
+
+    pub fn is_wanted(&self, name: &str) -> bool {
+        self.wanted().iter().any(|replica| replica.name == name)
+    }
+
+    pub fn holders(&self) -> impl Iterator<Item = Holder<'_>> {
+        self.replicas
+            .iter()
+            .filter(|replica| replica.uid().is_some() && replica.uid() == self.shard.data_uid())
+            .filter_map(|replica| Some(Holder { replica, status: replica.status()? }))
+    }
+
+    /// A deposed primary may not know it yet, so only the highest term counts.
+    pub fn primary(&self) -> Option<Holder<'_>> {
+        let term = self.holders().map(|holder| holder.status.term).max()?;
+        self.holders().find(|it| it.status.role == Role::Primary && it.status.term == term)
+    }
+
+    /// The replica that knows most.
+    pub fn most_advanced(&self) -> Option<Holder<'_>> {
+        let progress = |it: &Holder| (it.status.last_term, it.status.last_event);
+        self.primary().or_else(|| self.holders().max_by_key(progress))
+    }
+
+    pub fn members(&self) -> &[Member] {
+        self.most_advanced().map_or(&[], |holder| &holder.status.members)
+    }
+
+    /// The member that this very replica is, and not an earlier one of its name.
+    pub fn member(&self, replica: &Replica) -> Option<&Member> {
+        let id = replica.status()?.id;
+        self.members().iter().find(|member| member.id == id)
+    }
+
+    /// Whether it votes and keeps up, in its own, the primary's and Kubernetes' opinion.
+    pub fn is_healthy(&self, replica: &Replica) -> bool {
+        let votes = |member: &Member| is_voter(member) && member.reachable != Some(false);
+        replica.pod == PodState::Ready
+            && replica.uid() == self.shard.data_uid()
+            && replica.status().is_some_and(|status| status.ready)
+            && self.member(replica).is_some_and(votes)
+    }
+
+    /// Whether it was left behind by a recovery.
+    pub fn is_superseded(&self, replica: &Replica) -> bool {
+        let mut former = self.shard.status.iter().flat_map(|status| &status.former_uids);
+        former.any(|uid| replica.uid() == Some(uid))
+    }
+
+    /// Whether it has data that is not, and never was, this shard's.
+    pub fn is_foreign(&self, replica: &Replica) -> bool {
+        replica.uid().is_some_and(|uid| Some(uid) != self.shard.data_uid())
+            && !self.is_superseded(replica)
+    }
+
+    /// How many pods there must be. Only a planned step makes them fewer.
+    pub fn needed_size(&self) -> usize {
+        let members = self.members().iter().map(|member| &member.name);
+        let kept = self.replicas.iter().filter(|replica| {
+            // Until the data is known, any volume may hold it.
+            let may_hold_data = self.shard.data_uid().is_none()
+                && replica.volume.is_some_and(|volume| volume != VolumeState::Leaving);
+            may_hold_data || (self.size.is_none() && replica.is_running())
+        });
+        let names = members.chain(kept.map(|replica| &replica.name));
+        let sizes = names.filter_map(|name| Some(ordinal(name)? + 1));
+        sizes.chain(self.size).fold(self.shard.wanted_replicas(), usize::max)
+    }
+}
+
+pub fn is_voter(member: &Member) -> bool {
+    matches!(member.role, Role::Primary | Role::Replica)
+}
