@@ -1,0 +1,16 @@
+//! xashard as real processes, under real signals.
+
+mod admin;
+mod backup;
+mod bank;
+mod bench;
+mod branches;
+mod cli;
+mod coordinator;
+mod crash_windows;
+mod dev;
+mod lone;
+mod meddler;
+mod resolver;
+mod stream;
+mod support;
