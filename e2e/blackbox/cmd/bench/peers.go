@@ -31,7 +31,8 @@ func (b *bench) measurePeers(clientCounts ...int) {
 		for line := range bytes.Lines(must.Get(cluster.Output(b.branchRate, arguments...))) {
 			var clients int
 			var run cluster.Throughput
-			must.Get(fmt.Sscan(string(line), &clients, &run.Rate, &run.MeanMs))
+			_, err := fmt.Sscan(string(line), &clients, &run.Rate, &run.MeanMs)
+			must.Hold(err == nil && run.Rate > 0, "%s gave no figures (%q): run for longer, on a quiet machine", peer, line)
 			f := b.peers[clients][peer]
 			f.add(run)
 			b.peers[clients][peer] = f

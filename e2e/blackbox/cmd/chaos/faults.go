@@ -19,7 +19,7 @@ type fault func(n *nemesis, shard *cluster.Shard)
 var (
 	overlappingFaults = []fault{kill, killShard, pause, partition, deafen, mute, splitShards, losePackets}
 	// Only one wipe can be under way: two could take a majority's data.
-	faults = slices.Concat(overlappingFaults, []fault{wipe, killCoordinator, terminate})
+	faults = slices.Concat(overlappingFaults, []fault{wipe, leaveBehind, killCoordinator, terminate})
 )
 
 func kill(n *nemesis, shard *cluster.Shard) {
@@ -53,6 +53,20 @@ func wipe(n *nemesis, shard *cluster.Shard) {
 	cluster.Stop(syscall.SIGKILL, victim)
 	must.Do(os.RemoveAll(victim.Folder))
 	victim.Start()
+}
+
+// leaveBehind keeps a replica away until the events that it lacks are purged, so it needs a clone.
+func leaveBehind(n *nemesis, shard *cluster.Shard) {
+	victim := n.victims(shard, 1)[0]
+	n.announce("cut off until the binlog is purged:", victim)
+	network.Cut(cluster.Hosts(victim), cluster.Hosts(cluster.Without(shard.Replicas, victim)...))
+	must.Eventually("a purge in "+shard.Name, func() error {
+		behind, err := victim.Status()
+		if primary, _ := shard.Primary().Status(); err == nil && primary.FirstRetained <= behind.LastEvent+1 {
+			return fmt.Errorf("the primary still has event %d", behind.LastEvent+1)
+		}
+		return err
+	})
 }
 
 func partition(n *nemesis, shard *cluster.Shard) {

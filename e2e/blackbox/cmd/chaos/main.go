@@ -17,7 +17,7 @@ import (
 
 // Small, so that a light load rotates and purges segments, needs clones and drops decisions.
 var serveFlags = []string{
-	"--segment-bytes", "16384", "--retain-segments", "1", "--memtable-bytes", "16384",
+	"--segment-bytes", "8192", "--retain-segments", "1", "--memtable-bytes", "16384",
 	"--decision-retention-seconds", "20",
 }
 
