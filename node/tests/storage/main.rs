@@ -1,0 +1,7 @@
+//! One replica on a real folder: the engines, the file formats, and what damage does.
+
+mod engines;
+mod faults;
+mod fixture;
+mod lone;
+mod parsers;
