@@ -6,7 +6,7 @@ use std::ops::Range;
 use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
 use xashard_client::wire::{
-    Consistency, CreateTable, EngineKind, Op, Page, Request, Scan, TableList, Transact,
+    Consistency, CreateTable, EngineKind, Op, Page, Request, Scan, Status, TableList, Transact,
 };
 use xashard_client::{Client, Code, Error, Transport, limits};
 
@@ -156,8 +156,7 @@ impl<'a> Accounts<'a> {
     }
 
     async fn disk_is_low(&self, shard: &str) -> Result<bool, Error> {
-        Ok(xashard_client::wire::Status::try_from(self.client.call(shard, Request::Status).await?)?
-            .disk_low)
+        Ok(Status::try_from(self.client.call(shard, Request::Status).await?)?.disk_low)
     }
 
     /// The balances of `accounts`, up to the first that is missing.

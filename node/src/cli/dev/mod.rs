@@ -7,7 +7,7 @@ mod supervisor;
 mod sweeper;
 
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use futures::future::{join_all, try_join_all};
@@ -18,6 +18,7 @@ use xashard_client::{Access, Client};
 use self::keeper::Keeper;
 use self::layout::{Layout, Shape};
 use self::supervisor::Supervisor;
+use self::sweeper::Sweeper;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -62,7 +63,7 @@ pub async fn run(options: Options) -> Result<()> {
 
 async fn operate(
     layout: &Layout,
-    dir: &std::path::Path,
+    dir: &Path,
     backups: &[(String, PathBuf)],
     restarts: &watch::Sender<Option<u64>>,
 ) -> Result<()> {
@@ -80,16 +81,16 @@ async fn operate(
     }))
     .await?;
 
+    let client = Client::new(&directory, &Access::default())?;
+    let sweepers = join_all(layout.shards.iter().map(|shard| Sweeper::start(&client, shard))).await;
     restarts.send_replace(Some(0));
     let _ = writeln!(io::stdout(), "{}", greeting(layout, dir));
-    let client = Client::new(&directory, &Access::default())?;
-    let sweepers =
-        layout.shards.iter().map(|shard| sweeper::run(&client, shard, restarts.subscribe()));
+    let sweepers = sweepers.into_iter().map(|sweeper| sweeper.run(restarts.subscribe()));
     tokio::join!(join_all(keepers.iter().map(Keeper::keep)), join_all(sweepers));
     Ok(())
 }
 
-fn greeting(layout: &Layout, dir: &std::path::Path) -> String {
+fn greeting(layout: &Layout, dir: &Path) -> String {
     let directory = layout.directory();
     let urls =
         layout.shards.iter().map(|shard| format!("{shard} at {}", directory.shards[shard][0]));

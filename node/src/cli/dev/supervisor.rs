@@ -1,13 +1,13 @@
 //! Keeps one replica's process running.
 
 use std::fs::{self, File};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use rustix::process::{Pid, Signal, kill_process};
-use tokio::process::{Child, Command};
+use tokio::process::{Child, ChildStdin, Command};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
@@ -33,7 +33,7 @@ pub struct Supervisor {
     log: PathBuf,
     /// With the write end of its standard input. The child ends when that closes, which the kernel
     /// sees to however this process dies.
-    running: Option<(Child, Option<tokio::process::ChildStdin>)>,
+    running: Option<(Child, Option<ChildStdin>)>,
 }
 
 impl Supervisor {
@@ -85,7 +85,7 @@ impl Supervisor {
 
     async fn live(
         &mut self,
-        program: &std::path::Path,
+        program: &Path,
         restarts: &watch::Sender<Option<u64>>,
     ) -> Result<ExitStatus> {
         fs::create_dir_all(&self.slot.dir)?;
@@ -104,7 +104,7 @@ impl Supervisor {
         }
     }
 
-    fn command(&self, program: &std::path::Path) -> Result<Command> {
+    fn command(&self, program: &Path) -> Result<Command> {
         let Slot { shard, name, dir, port } = &self.slot;
         let log = File::options().create(true).append(true).open(&self.log)?;
         let mut command = Command::new(program);

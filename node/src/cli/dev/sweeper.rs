@@ -14,33 +14,50 @@ use crate::cli::resolve::Totals;
 /// Also the time that a live coordinator has to finish by itself.
 const PAUSE: Duration = Duration::from_secs(1);
 const LINGER: Duration = Duration::from_secs(60);
+/// Ages are rough, and a branch from just after a restart must not pass for one from before it.
+const AGE_SLACK: Duration = Duration::from_millis(500);
 
-/// Any replica's restart counts, since it may have coordinated for this shard, or be its home.
-pub async fn run(client: &Client, shard: &str, mut restarts: watch::Receiver<Option<u64>>) {
-    // Branches from before this moment may have lost their coordinator.
-    let mut last_restart = Instant::now();
-    let mut sweep_is_owed = true;
-    let mut reported = Totals::default();
-    loop {
-        sleep(PAUSE).await;
-        let Ok(status) = client.call(shard, Request::Status).await.and_then(Status::try_from)
-        else {
-            continue;
-        };
-        let min_age_ms = last_restart.elapsed().min(LINGER).as_millis() as u64;
-        if (sweep_is_owed || status.prepared.oldest_age_ms > min_age_ms)
-            && let Ok(resolutions) =
-                sweep(client, shard, Sweep { dry_run: false, min_age_ms }).await
-        {
-            let totals = Totals::of(&resolutions);
-            if !resolutions.is_empty() && (sweep_is_owed || totals != reported) {
-                note(format!("shard {shard}: resolved its prepared branches: {totals}"));
+pub struct Sweeper<'a> {
+    client: &'a Client,
+    shard: &'a str,
+    /// Branches from before this moment may have lost their coordinator.
+    last_restart: Instant,
+    /// Of the last sweep since then.
+    totals: Option<Totals>,
+}
+
+impl<'a> Sweeper<'a> {
+    /// Begins with a sweep of all that the last run left.
+    pub async fn start(client: &'a Client, shard: &'a str) -> Self {
+        let mut sweeper = Self { client, shard, last_restart: Instant::now(), totals: None };
+        sweeper.sweep(0).await;
+        sweeper
+    }
+
+    /// Any replica's restart counts, since it may have coordinated for this shard, or be its home.
+    pub async fn run(mut self, mut restarts: watch::Receiver<Option<u64>>) {
+        loop {
+            sleep(PAUSE).await;
+            let status = self.client.call(self.shard, Request::Status).await;
+            let Ok(status) = status.and_then(Status::try_from) else { continue };
+            let min_age_ms =
+                (self.last_restart.elapsed() + AGE_SLACK).min(LINGER).as_millis() as u64;
+            if self.totals.is_none() || status.prepared.oldest_age_ms > min_age_ms {
+                self.sweep(min_age_ms).await;
             }
-            (sweep_is_owed, reported) = (false, totals);
+            if restarts.has_changed().unwrap_or_default() {
+                restarts.mark_unchanged();
+                (self.last_restart, self.totals) = (Instant::now(), None);
+            }
         }
-        if restarts.has_changed().unwrap_or_default() {
-            restarts.mark_unchanged();
-            (last_restart, sweep_is_owed) = (Instant::now(), true);
+    }
+
+    async fn sweep(&mut self, min_age_ms: u64) {
+        let options = Sweep { dry_run: false, min_age_ms };
+        let Ok(resolutions) = sweep(self.client, self.shard, options).await else { return };
+        let totals = Totals::of(&resolutions);
+        if self.totals.replace(totals) != Some(totals) && !resolutions.is_empty() {
+            note(format!("shard {}: swept its prepared branches: {totals}", self.shard));
         }
     }
 }
