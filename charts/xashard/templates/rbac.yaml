@@ -1,11 +1,9 @@
 {{- define "xashard.shardRules" -}}
 - {apiGroups: [xashard.io], resources: [shards], verbs: [get, list, watch, patch]}
-- {apiGroups: [xashard.io], resources: [shards/status], verbs: [patch, update]}
 - {apiGroups: [xashard.io], resources: [xaresolutions], verbs: [get, list, watch, create, delete]}
-- {apiGroups: [xashard.io], resources: [xaresolutions/status, xaresolutions/finalizers, shards/finalizers], verbs: [update]}
+- {apiGroups: [xashard.io], resources: [shards/status, shards/finalizers, xaresolutions/status, xaresolutions/finalizers], verbs: [update]}
 - {apiGroups: [""], resources: [pods, persistentvolumeclaims], verbs: [list, watch, patch, delete]}
-- {apiGroups: [""], resources: [services], verbs: [get, list, watch, create, patch, delete]}
-- {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create, patch, update, delete]}
+- {apiGroups: [""], resources: [services, secrets], verbs: [get, list, watch, create, patch, delete]}
 - {apiGroups: [apps], resources: [statefulsets], verbs: [get, list, watch, create, patch, delete]}
 - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, list, watch, create, patch, delete]}
 - {apiGroups: [networking.k8s.io], resources: [networkpolicies], verbs: [get, list, watch, create, patch, delete]}
