@@ -1,5 +1,5 @@
 # One image for the operator, the nodes and the resolution Jobs: two static binaries, nothing else.
-FROM docker.io/library/rust:1.95-bookworm AS build
+FROM rust:1.95-bookworm AS build
 WORKDIR /source
 COPY . .
 RUN mkdir /out && for program in xashard xashard-operator; do \
