@@ -45,8 +45,6 @@ pub struct Notes {
     pub keys_obstacle: Option<Why>,
     /// The pod that the operator last asked to become primary.
     pub switching_to: Option<String>,
-    /// The uid and the replica count for which the primary has said that its members are complete.
-    pub members_done: Option<(String, usize)>,
     /// How many branches stood prepared when they were last counted, and when to list them again.
     pub standing_branches: Option<usize>,
     pub next_listing: Option<Instant>,

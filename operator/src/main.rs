@@ -45,7 +45,8 @@ async fn main() -> anyhow::Result<()> {
     match Command::parse() {
         Command::Run(config) => {
             let level = EnvFilter::try_from_env("XASHARD_LOG").unwrap_or_else(|_| "info".into());
-            tracing_subscriber::fmt().json().flatten_event(true).with_env_filter(level).init();
+            let logs = tracing_subscriber::fmt().json().flatten_event(true).with_env_filter(level);
+            logs.with_current_span(false).with_span_list(false).init();
             run::run(config).await
         }
         Command::Resolve(arguments) => resolution::resolve(arguments).await,

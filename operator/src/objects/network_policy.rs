@@ -6,9 +6,9 @@ use serde_json::{Value, json};
 use super::{pod_selector, shard_metadata};
 use crate::config::Config;
 use crate::crd::Shard;
-use crate::names::{APP_LABEL, CLIENT_LABEL, MANAGED_BY_LABEL, OPERATOR, PORT};
+use crate::names::{APP_LABEL, CLIENT_LABEL, OPERATOR, PORT};
 
-/// Lets in the namespace's replicas and Jobs, the operator, and what is labelled as a client.
+/// Lets in the shard's own namespace, those that are labelled as clients, and the operator.
 pub fn network_policy(shard: &Shard, config: &Config) -> Value {
     let labelled = |key: &str, value: &str| json!({"matchLabels": {key: value}});
     json!({
@@ -21,8 +21,7 @@ pub fn network_policy(shard: &Shard, config: &Config) -> Value {
             "ingress": [{
                 "ports": [{"protocol": "TCP", "port": PORT}],
                 "from": [
-                    {"podSelector": labelled(MANAGED_BY_LABEL, OPERATOR)},
-                    {"podSelector": labelled(CLIENT_LABEL, "true")},
+                    {"podSelector": {}},
                     {"namespaceSelector": labelled(CLIENT_LABEL, "true")},
                     {
                         "namespaceSelector":
@@ -38,17 +37,12 @@ pub fn network_policy(shard: &Shard, config: &Config) -> Value {
 #[cfg(test)]
 mod tests {
     use crate::fixtures::{config, shard};
-    use crate::objects::{restore_job, stateful_set};
 
     #[test]
-    fn replicas_and_jobs_are_let_in() {
-        let policy = super::network_policy(&shard(3), &config());
-        let wanted = &policy["spec"]["ingress"][0]["from"][0]["podSelector"]["matchLabels"];
-        let (key, value) = wanted.as_object().unwrap().iter().next().unwrap();
-        let restore = crate::crd::Restore { claim_name: "backups".into(), path: "east".into() };
-        let job = restore_job(&shard(3), &restore, &config());
-        for object in [stateful_set(&shard(3), &config(), 3), job] {
-            assert_eq!(object["spec"]["template"]["metadata"]["labels"][key], *value);
-        }
+    fn it_covers_the_shard_and_lets_the_operator_in_from_its_own_namespace() {
+        let spec = &super::network_policy(&shard(3), &config())["spec"];
+        assert_eq!(spec["podSelector"]["matchLabels"]["xashard.io/shard"], "east");
+        let operator = &spec["ingress"][0]["from"][2]["namespaceSelector"]["matchLabels"];
+        assert_eq!(operator["kubernetes.io/metadata.name"], "system");
     }
 }

@@ -1,6 +1,5 @@
 //! Gives each XaResolution its Job, one at a time for each shard, and copies out the report.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use k8s_openapi::api::batch::v1::{Job, JobCondition};
@@ -20,13 +19,6 @@ use crate::names::{RESOLVES_LABEL, directory, is_owned_by, namespace};
 use crate::objects::resolution_job;
 
 const PERIOD: Duration = Duration::from_millis(500);
-
-/// The XaResolutions of one shard, oldest first.
-pub fn runs_of(context: &Context, namespace: &str, shard: &str) -> Vec<Arc<XaResolution>> {
-    let mut runs = context.caches.resolutions.filter(namespace, |run| run.spec.shard == shard);
-    runs.sort_by_key(|run| run.creation_timestamp());
-    runs
-}
 
 /// Returns when to run again. Two calls must not overlap, or both might start a Job.
 pub async fn reconcile(context: &Context, run: &XaResolution) -> anyhow::Result<Option<Duration>> {

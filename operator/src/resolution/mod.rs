@@ -5,6 +5,6 @@ mod job;
 mod report;
 mod schedule;
 
-pub use controller::{reconcile, runs_of};
+pub use controller::reconcile;
 pub use job::{Arguments, resolve};
 pub use schedule::{STANDING_MS, Situation, due_run};

@@ -21,7 +21,7 @@ pub struct Situation<'a> {
     pub term: i64,
     /// The branches that have been prepared for [`STANDING_MS`].
     pub standing: &'a [Branch],
-    /// The shard's XaResolutions, oldest first.
+    /// The XaResolutions that the operator started for the shard, oldest first.
     pub runs: &'a [Arc<XaResolution>],
     pub neighbours: &'a [Arc<Shard>],
     pub now: Timestamp,

@@ -66,16 +66,6 @@ pub async fn act(context: &Context, view: &View, action: &Action, why: Why) -> a
     Ok(())
 }
 
-/// A shard that was begun for more replicas than are now wanted takes no writes until it is told
-/// that its members are complete, and its status does not show that. So each is told once.
-pub async fn confirm_members(context: &Context, view: &View) -> anyhow::Result<()> {
-    let is_confirmed = context.memory(&view.shard).notes().members_done == members_key(&view.shard);
-    if is_confirmed || !view.wanted().iter().all(|replica| view.is_healthy(replica)) {
-        return Ok(());
-    }
-    send_members(context, view).await
-}
-
 pub async fn ask_primary(
     context: &Context,
     view: &View,
@@ -110,12 +100,7 @@ async fn send_members(context: &Context, view: &View) -> anyhow::Result<()> {
     let progress: Progress =
         ask_primary(context, view, Request::Admin(members)).await?.try_into()?;
     tracing::debug!(namespace = namespace(shard), shard = shard.metadata.name, progress.message);
-    context.memory(shard).notes().members_done = members_key(shard).filter(|_| progress.done);
     Ok(())
-}
-
-fn members_key(shard: &Shard) -> Option<(String, usize)> {
-    Some((shard.data_uid()?.into(), shard.wanted_replicas()))
 }
 
 async fn switch_over(context: &Context, view: &View, to: &str) -> anyhow::Result<()> {

@@ -16,7 +16,7 @@ use crate::context::Context;
 use crate::crd::{Shard, Why, XaResolution, XaResolutionSpec};
 use crate::digest::short_digest;
 use crate::names::{is_owned_by, namespace};
-use crate::resolution::{STANDING_MS, Situation, due_run, runs_of};
+use crate::resolution::{STANDING_MS, Situation, due_run};
 
 pub async fn tend_branches(context: &Context, view: &View) -> anyhow::Result<()> {
     let shard = &view.shard;
@@ -27,7 +27,9 @@ pub async fn tend_branches(context: &Context, view: &View) -> anyhow::Result<()>
     if shard.spec.paused {
         return Ok(());
     }
-    let runs = runs_of(context, namespace(shard), &shard.name_any());
+    let mut runs =
+        context.caches.resolutions.filter(namespace(shard), |run| is_owned_by(run, shard));
+    runs.sort_by_key(|run| run.creation_timestamp());
     let situation = Situation {
         shard,
         term: primary.status.term.cast_signed(),
@@ -39,7 +41,7 @@ pub async fn tend_branches(context: &Context, view: &View) -> anyhow::Result<()>
     if let Some(spec) = due_run(&situation) {
         start(context, shard, spec, &runs).await?;
     }
-    let finished = runs.iter().filter(|run| run.is_finished() && is_owned_by(&***run, shard));
+    let finished = runs.iter().filter(|run| run.is_finished());
     for run in finished.rev().skip(shard.spec.resolution.history_limit.unsigned_abs() as usize) {
         context.writer.delete(&**run, DeleteParams::background()).await?;
     }

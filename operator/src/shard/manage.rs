@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::act::{act, confirm_members};
+use super::act::act;
 use super::branches::tend_branches;
 use super::deletion::{finish_deletion, hold};
 use super::observe::{observe, observe_afresh};
@@ -62,8 +62,7 @@ async fn advance(context: &Context, shard: &Shard) -> anyhow::Result<Progress> {
 async fn step(context: &Context, view: &View) -> anyhow::Result<bool> {
     let planned = plan(view);
     match &planned.action {
-        None if view.shard.spec.paused => return Ok(false),
-        None => return confirm_members(context, view).await.map(|()| false),
+        None => return Ok(false),
         Some(action @ (Action::SendDirectory | Action::SendMembers)) => {
             act(context, view, action, planned.why.clone()).await?;
         }

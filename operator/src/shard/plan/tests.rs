@@ -123,6 +123,7 @@ fn members_change_before_pods_go_and_volumes_go_last() {
     let moved = |view: &mut View| (answer(view, 4).role, answer(view, 4).term) = (Role::Primary, 3);
     check(3, &[&members(1), &wiped(1), &wiped(2)], "SendMembers");
     check(3, &[&learner], "SendMembers");
+    check(1, &[&|view| answer(view, 0).ready = false], "SendMembers");
     check(3, &[&wiped(2)], "SendMembers");
     check(3, &[&down(2)], "wait: Degraded");
     check(5, &[&scaled(3), &moved], "switch to east-0");

@@ -15,6 +15,7 @@ pub fn plan(view: &View, primary: Holder) -> Plan {
         .or_else(|| requested_switchover(view, primary))
         .or_else(|| needed_switchover(view, primary))
         .or_else(|| members(view))
+        .or_else(|| unfinished_formation(primary))
         .or_else(|| surplus_pods(view))
         .or_else(|| foreign_data(view))
         .or_else(|| unhealthy_replica(view))
@@ -94,6 +95,12 @@ fn members(view: &View) -> Option<Plan> {
         None => format!("removing {}", members.iter().find(|it| !view.is_wanted(&it.name))?.name),
     };
     Some(Plan::act(Action::SendMembers, "ChangingMembers", message))
+}
+
+/// A shard that was begun for more replicas than are now wanted takes no writes until it is told.
+fn unfinished_formation(primary: Holder) -> Option<Plan> {
+    let message = format!("waiting for {} to take writes", primary.replica.name);
+    (!primary.status.ready).then(|| Plan::act(Action::SendMembers, "ChangingMembers", message))
 }
 
 fn surplus_pods(view: &View) -> Option<Plan> {
