@@ -1,0 +1,11 @@
+//! The operator on a real cluster. Each test is a long scenario in a namespace of its own, most of
+//! them under a write load that must lose nothing. Start them with `e2e/run operator`.
+
+mod deletion;
+mod keys;
+mod node_faults;
+mod resolution;
+mod resource;
+mod rolls;
+mod scaling;
+mod support;

@@ -1,0 +1,93 @@
+//! Members that come and go, by request and by the loss of their volumes.
+
+use xashard_client::wire::{Member, Role};
+use xashard_e2e::kubernetes::{Load, Namespace, wait_until};
+
+use crate::support::{
+    followers, let_it_reconcile, scale_operator, take_down, text, uids, wait_for_reason,
+    with_shards,
+};
+
+#[test]
+fn a_shard_scales_and_outlives_the_loss_of_replicas() {
+    let ns = with_shards("scaling", &[("east", 1)]);
+    let load = Load::start(ns.service("east-rw"));
+    scale(&ns, 3);
+    scale(&ns, 5);
+    five_survive_the_loss_of_two(&ns, &load);
+
+    // The primary is on a pod that will go.
+    ns.kubectl(&["annotate", "shard/east", "xashard.io/switchover=east-4"]);
+    wait_until("the switchover", || ns.primary("east") == "east-4");
+    scale(&ns, 3);
+    wait_until("the surplus volumes to go", || uids(&ns, "pvc", "east").len() == 3);
+
+    a_lost_volume_joins_as_a_new_member(&ns);
+    load.wait_for_writes();
+    a_lost_majority_waits_for_a_person(&ns);
+    load.finish();
+}
+
+fn scale(ns: &Namespace, replicas: usize) {
+    ns.kubectl(&["scale", "shard/east", &format!("--replicas={replicas}")]);
+    assert_eq!(ns.wait_ready("east")["status"]["readyReplicas"], replicas);
+    assert_eq!(voters(ns).len(), replicas);
+    assert_eq!(ns.get("pdb/east")["spec"]["maxUnavailable"], replicas / 2);
+}
+
+fn voters(ns: &Namespace) -> Vec<Member> {
+    let members = ns.pod(&ns.primary("east")).status().members;
+    assert!(members.iter().all(|member| member.role != Role::Learner), "{members:?}");
+    members
+}
+
+fn five_survive_the_loss_of_two(ns: &Namespace, load: &Load) {
+    let primary = ns.primary("east");
+    let lost = [&*primary, if primary == "east-1" { "east-2" } else { "east-1" }];
+    take_down(ns, &lost);
+    load.wait_for_writes();
+    wait_for_reason(ns, "east", "Degraded", "its pod is");
+    ns.kubectl(&[&["delete", "pods"], &lost[..]].concat());
+    ns.wait_ready("east");
+}
+
+fn a_lost_volume_joins_as_a_new_member(ns: &Namespace) {
+    let [pod, _] = followers(ns);
+    let old = ns.pod(&pod).status();
+    lose_volumes(ns, &[&pod]);
+    wait_until("the old member to be removed", || {
+        ns.service("east-rw").status().members.iter().all(|member| member.id != old.id)
+    });
+    ns.wait_ready("east");
+    let new = ns.pod(&pod).status();
+    assert!(new.id != old.id && new.uid == old.uid && new.applied >= old.applied, "{new:?}");
+    assert_eq!(voters(ns).len(), 3);
+}
+
+/// The primary survives, so it has every acknowledged write.
+fn a_lost_majority_waits_for_a_person(ns: &Namespace) {
+    let (survivor, [one, other]) = (ns.primary("east"), followers(ns));
+    let uid = text(&ns.get("shard/east")["status"]["uid"]);
+    // Or it would replace the first volume before the second is gone.
+    scale_operator(ns, 0);
+    lose_volumes(ns, &[&one, &other]);
+    scale_operator(ns, 1);
+    let message = wait_for_reason(ns, "east", "MajorityLost", &format!("go on from {survivor}"));
+    let_it_reconcile(ns);
+    assert_eq!(ns.pod(&survivor).status().uid.as_ref(), Some(&uid));
+
+    let (_, command) = message.split_once("kubectl ").expect("the message has a command");
+    assert!(command.contains("accepting-data-loss"));
+    ns.kubectl(&command.split(' ').collect::<Vec<&str>>());
+    let shard = ns.wait_ready("east");
+    assert_eq!(shard["status"]["formerUids"][0], uid);
+    assert!(!shard["metadata"]["annotations"].to_string().contains("accepting-data-loss"));
+    assert_eq!(voters(ns).len(), 3);
+}
+
+fn lose_volumes(ns: &Namespace, pods: &[&str]) {
+    for pod in pods {
+        ns.kubectl(&["delete", "pvc", &format!("data-{pod}"), "--wait=false"]);
+    }
+    ns.kubectl(&[&["delete", "pods"], pods].concat());
+}
