@@ -6,12 +6,16 @@ use xashard_client::wire::{Action, Op, Request, Verb};
 
 use super::Primary;
 use crate::replica::ops;
+use crate::replica::work::disk_cost;
 use crate::state::Ledger;
 
 const OPEN_BRANCHES: usize = 20_000;
 const WAITING_REQUESTS: usize = 10_000;
 const RANGE_LOCKS: usize = 10_000;
 const HELD_BYTES: usize = 256 << 20;
+/// The last write accepted may reach this far into the reserve. So when ordinary writes are
+/// refused, the disk counts as low, and purging and alerts begin.
+const OVERDRAFT_BYTES: usize = 2 << 20;
 
 fn below(count: usize, limit: usize, what: &str) -> Result<(), Error> {
     if count < limit {
@@ -78,7 +82,7 @@ impl Primary {
                 "the shard takes no writes until it has {voters} voters: try again shortly"
             )));
         }
-        if crate::replica::work::disk_cost(bytes) > self.spare_bytes {
+        if disk_cost(bytes.saturating_sub(OVERDRAFT_BYTES)) > self.spare_bytes {
             return Err(Error::overloaded(
                 "the disk is nearly full, so new writes are refused: give it more room. Commits and rollbacks still work",
             ));
