@@ -76,7 +76,7 @@ impl Transport for Client {
         let (route, began) = (Route::of(&request), Instant::now());
         let mut tries: usize = 0;
         loop {
-            match replicas.ask_preferred(&route).await {
+            match replicas.ask_preferred(&request, &route).await {
                 Err(error) if error.safe_to_retry && !error.past_limit => {
                     tries += 1;
                     if tries >= replicas.endpoints.len() {
@@ -101,7 +101,7 @@ impl Transport for Client {
 }
 
 impl Replicas {
-    async fn ask_preferred(&self, route: &Route) -> Result<Reply, Error> {
+    async fn ask_preferred(&self, request: &Request, route: &Route) -> Result<Reply, Error> {
         let asked = self.preferred.load(Ordering::Relaxed);
         let address = self.endpoints[asked].address();
         let (mut result, primary) = tokio::select! {
@@ -111,11 +111,11 @@ impl Replicas {
                 let error = Error::outcome_unknown(format!(
                     "{address} went silent: check whether the request took effect"
                 ));
-                (Err(error.with(|error| error.safe_to_retry = route.only_reads())), Some(successor))
+                (Err(error.with(|error| error.safe_to_retry = request.only_reads())), Some(successor))
             }
         };
         // A status is never forwarded, and that of a blank or cut-off replica would mislead.
-        if matches!(&result, Ok(Reply::Status(status)) if route.only_reads() && status.role != Role::Primary)
+        if matches!(&result, Ok(Reply::Status(status)) if *request == Request::Status && status.role != Role::Primary)
         {
             result = Err(Error::unavailable(format!("{address} is not the primary: try again")));
         }

@@ -74,10 +74,6 @@ impl Route {
         }
     }
 
-    pub fn only_reads(&self) -> bool {
-        self.method == Method::GET
-    }
-
     pub fn to_http(&self) -> Result<http::Request<Bytes>, Error> {
         let request = http::Request::builder().method(&self.method).uri(&self.target);
         request.body(self.body.clone()).map_err(|_| {

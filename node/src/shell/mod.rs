@@ -16,7 +16,7 @@ use anyhow::Result;
 pub use handle::Handle;
 pub use links::Dial;
 use prometheus::Registry;
-pub use settings::Settings;
+pub use settings::{Settings, dns_label};
 use tokio::sync::{Mutex, mpsc, watch};
 use tokio::time::Instant;
 pub use xashard_client::Stream;

@@ -32,7 +32,7 @@ pub struct Settings {
     pub reserve_bytes: u64,
 }
 
-fn dns_label(name: &str) -> Result<String, &'static str> {
+pub fn dns_label(name: &str) -> Result<String, &'static str> {
     let is_allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
     let is_label = (1..=63).contains(&name.len())
         && name.bytes().all(is_allowed)

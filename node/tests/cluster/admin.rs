@@ -9,7 +9,8 @@ use crate::support::*;
 async fn a_shard_is_formed_reshaped_and_recovered() {
     // Only a folder, and a way to run commands.
     let host = one_shard().replicas(1).start().await;
-    let replicas = join_all(["a", "b", "c", "d"].map(|name| Lone::start(host.dir(), name))).await;
+    let replicas =
+        join_all(["a", "b", "c", "d"].map(|name| Lone::start(host.dir(), name, &[]))).await;
     let [a, b, c, d] = <[Lone; 4]>::try_from(replicas).ok().unwrap();
     let names = |status: serde_json::Value| {
         let members = status["members"].as_array().unwrap().iter();

@@ -80,7 +80,7 @@ async fn a_damaged_backup_is_refused_and_leaves_the_replica_blank() {
     let mut flipped = whole.clone();
     flipped[whole.len() / 2] ^= 1;
 
-    let blank = Lone::start(old.dir(), "new").await;
+    let blank = Lone::start(old.dir(), "new", &[]).await;
     for damaged in [&flipped, &whole[..whole.len() - 1], &[], b"not a backup at all"] {
         fs::write(&file, damaged).unwrap();
         assert_fails(old.cli(&["restore", &file, "--url", &blank.url]).await, 2, "cannot restore");

@@ -4,6 +4,7 @@ use xashard_client::Coordinator;
 use xashard_client::wire::{Op, Verb, Work};
 use xashard_e2e::local::{Signal, eventually};
 
+use crate::lone::Lone;
 use crate::meddler::{Fate, Meddler};
 use crate::support::*;
 
@@ -110,4 +111,23 @@ async fn no_command_overrules_a_home() {
     );
     assert_eq!(both_values(&cluster, "a").await, [Some(-1), Some(1)]);
     assert_eq!(both_values(&cluster, "b").await, [None, None]);
+}
+
+#[tokio::test]
+async fn a_token_comes_from_a_flag_or_a_file() {
+    let host = one_shard().replicas(1).start().await;
+    let file = |name: &str, text: &str| {
+        std::fs::write(host.dir().join(name), text).unwrap();
+        host.dir().join(name).display().to_string()
+    };
+    let (weak, strong) = ("application-0123456789", "administrator-0123456789");
+    let flags =
+        ["--token-file", &file("weak", weak), "--admin-token-file", &file("strong", strong)];
+    let guarded = Lone::start(host.dir(), "guarded", &flags).await;
+    let init = ["admin", "init", "--url", &guarded.url];
+
+    assert_fails(host.cli(&init).await, 6, "UNAUTHORIZED");
+    assert_fails(host.cli(&[&init[..], &["--token", weak]].concat()).await, 6, "FORBIDDEN");
+    let from_windows = file("edited", &format!("\u{feff}{strong}\r\nolder\r\n"));
+    run(&host, &[&init[..], &["--token-file", &from_windows]].concat()).await;
 }

@@ -60,7 +60,7 @@ async fn it_replaces_a_replica_whose_folder_vanishes_under_it() {
 async fn a_folder_or_port_in_use_is_refused() {
     let cluster = one_shard().replicas(1).start().await;
     let (replica, dir) = (&cluster.replicas[0], cluster.dir().to_str().unwrap());
-    let mut second = Lone::spawn(cluster.dir(), &replica.name);
+    let mut second = Lone::spawn(cluster.dir(), &replica.name, &[]);
     assert_eq!(second.process.wait().await.code(), Some(1));
     assert!(
         second.process.output().contains(replica.dir.to_str().unwrap()),
@@ -75,6 +75,10 @@ async fn a_folder_or_port_in_use_is_refused() {
         1,
         "choose another --port",
     );
-    assert_fails(cluster.cli(&["dev", "--dir", &other, "--shards", "../up"]).await, 2, "a-z");
+    assert_fails(
+        cluster.cli(&["dev", "--dir", &other, "--shards", "../up"]).await,
+        2,
+        "lower-case",
+    );
     run(&cluster, &["put", "t", "k", "1"]).await;
 }

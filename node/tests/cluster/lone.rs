@@ -16,21 +16,25 @@ pub struct Lone {
 
 impl Lone {
     /// A replica of `east` in the folder `parent/name`.
-    pub fn spawn(parent: &Path, name: &str) -> Self {
+    pub fn spawn(parent: &Path, name: &str, flags: &[&str]) -> Self {
         let ports = Ports::claim();
         let listen = format!("127.0.0.1:{}", ports.first);
         let mut command = Command::new(BINARY);
         command
             .args(["serve", "--shard", "east", "--name", name, "--listen", &listen, "--dir"])
-            .arg(parent.join(name));
+            .arg(parent.join(name))
+            .args(flags);
         let process = Process::spawn(&mut command, &parent.join(format!("{}.log", ports.first)));
         Self { url: format!("http://{listen}"), process, _ports: ports }
     }
 
-    pub async fn start(parent: &Path, name: &str) -> Self {
-        let lone = Self::spawn(parent, name);
+    pub async fn start(parent: &Path, name: &str, flags: &[&str]) -> Self {
+        let lone = Self::spawn(parent, name, flags);
         let endpoint = Endpoint::new(&lone.url, &Access::default()).unwrap();
-        eventually("a replica to answer", async || endpoint.status().await.ok()).await;
+        eventually("a replica to answer", async || {
+            endpoint.send(http::Request::default()).await.ok()
+        })
+        .await;
         lone
     }
 }

@@ -10,6 +10,8 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde::{Deserialize, Serialize};
 use xashard_client::wire::Directory;
 
+use crate::shell::dns_label;
+
 const PORTS_PER_SHARD: u16 = 10;
 const LAYOUT_FILE: &str = "dev.json";
 
@@ -17,7 +19,7 @@ const LAYOUT_FILE: &str = "dev.json";
 #[derive(clap::Args)]
 pub struct Shape {
     /// The shards' names [default: east,west]
-    #[arg(long, value_delimiter = ',', value_name = "NAMES", value_parser = shard_name)]
+    #[arg(long, value_delimiter = ',', value_name = "NAMES", value_parser = dns_label)]
     shards: Option<Vec<String>>,
     /// Replicas in each shard [default: 3]
     #[arg(long, value_parser = PossibleValuesParser::new(["1", "3", "5", "7"]).try_map(|count| count.parse::<u16>()))]
@@ -148,11 +150,4 @@ impl Slot {
 
 pub fn url(port: u16) -> String {
     format!("http://127.0.0.1:{port}")
-}
-
-fn shard_name(name: &str) -> Result<String, &'static str> {
-    let is_label = (1..=63).contains(&name.len())
-        && name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
-        && name.trim_matches('-') == name;
-    is_label.then(|| name.into()).ok_or("use 1 to 63 of a-z, 0-9 and inner hyphens")
 }
