@@ -3,6 +3,7 @@
 use futures::future::join_all;
 
 use crate::lone::Lone;
+use crate::stream::Stream;
 use crate::support::*;
 
 #[tokio::test]
@@ -48,4 +49,16 @@ async fn a_shard_is_formed_reshaped_and_recovered() {
     );
     assert_eq!(run(&host, &["get", "t", "k", "--url", &d.url]).await, "1\n");
     run(&host, &["put", "t", "k", "2", "--url", &d.url]).await;
+}
+
+#[tokio::test]
+async fn replicas_are_compared_under_load() {
+    let cluster = one_shard().start().await;
+    let stream = Stream::start(&cluster, &[&["prepare", "commit"]]).await;
+    stream.wait_for(20).await;
+    let sums = run_json(&cluster, &["admin", "compare"]).await;
+    for field in ["gtid", "checksum"] {
+        assert!(sums[0][field].is_string());
+        assert_eq!([&sums[1][field], &sums[2][field]], [&sums[0][field]; 2]);
+    }
 }

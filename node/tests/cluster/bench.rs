@@ -49,17 +49,3 @@ async fn it_notices_a_wrong_balance() {
         () = embezzle => {}
     }
 }
-
-#[tokio::test]
-async fn replicas_compare_equal_under_load() {
-    let cluster = one_shard().start().await;
-    let compare = async {
-        let is_busy =
-            async || cluster.replicas[0].status().await.filter(|status| status.applied > 100);
-        eventually("the load", is_busy).await;
-        run(&cluster, &["admin", "compare"]).await
-    };
-    let (report, sums) = tokio::join!(run(&cluster, &SMALL), compare);
-    assert!(report.contains("right in all 100 accounts"), "{report}");
-    assert_eq!(sums.lines().count(), 4);
-}
