@@ -183,6 +183,7 @@ impl Replica {
         self.checkpoints.note_applied(entry.data.len());
         if !is_plain {
             self.raft.apply_conf_change(&ConfChange::parse_from_bytes(&entry.data)?)?;
+            self.step_down_if_removed();
         }
         match (&mut self.primary, sequel) {
             (Some(primary), Some(sequel)) => primary.applied(sequel, &self.state)?,
@@ -201,6 +202,16 @@ impl Replica {
             _ => {}
         }
         self.run_deferred()
+    }
+
+    /// A member may win an election with its own removal in its log. Raft leaves it the leader,
+    /// though one that can log nothing.
+    fn step_down_if_removed(&mut self) {
+        let raft = &mut self.raft.raft;
+        if raft.state == StateRole::Leader && !raft.promotable() {
+            raft.become_follower(raft.term, raft::INVALID_ID);
+            self.notice_lost_role();
+        }
     }
 
     fn log_event(&self, event: &Event, number: u64) {
