@@ -72,11 +72,14 @@ impl<T: Transport> Attempt<T> {
             &home.shard,
             Work { then: Some(Then::Commit), decision: Some(decision), ..work },
         );
+        let starts_branch = matches!(verb, Verb::Start(_));
         // While the outcome is unknown, no branch may be told anything.
         let mut branches = std::mem::take(&mut self.ending.branches);
         let result = match self.send(&home.shard, verb).await {
             Ok(answer) => Ok(Some(answer)),
-            Err(error) if may_hide_a_commit(&error) => {
+            Err(error)
+                if may_hide_a_commit(&error) || (starts_branch && may_pass_later(&error)) =>
+            {
                 match self.recover_outcome(home, &error).await? {
                     Outcome::Committed => Ok(None),
                     Outcome::RolledBack => Err(undecided(error)),
@@ -121,6 +124,11 @@ impl<T: Transport> Attempt<T> {
         match ask_home(&self.ending.transport, gtrid, home, false).await.map(|verdict| verdict.outcome) {
             Ok(Decided::Committed) => Ok(Outcome::Committed),
             Ok(Decided::Aborted) => Ok(Outcome::RolledBack),
+            // The shard that refused has another uid than the home's, so it would refuse any copy.
+            Err(error) if error.code == Code::NotFound && cause.code.is_rollback() => {
+                self.uids.forget(&home.shard);
+                Ok(Outcome::RolledBack)
+            }
             _ => Err(self.unknown(home, format!(
                 "the outcome of transaction {gtrid} is unknown ({}): ask shard {} with POST /v1/decisions/{gtrid}/resolve",
                 cause.message, home.shard
@@ -161,6 +169,12 @@ impl<T: Transport> Attempt<T> {
 fn may_hide_a_commit(error: &Error) -> bool {
     error.is_outcome_unknown()
         || matches!(error.code, Code::NoBranch | Code::Duplicate | Code::Protocol)
+}
+
+/// A late copy of a request that starts its branch runs afresh, and may meet other locks and
+/// values. Only a logged abort keeps it from committing.
+fn may_pass_later(error: &Error) -> bool {
+    matches!(error.code, Code::Integrity | Code::Deadlock | Code::Timeout)
 }
 
 /// What the failure of one request means for a transaction that will now never commit.
