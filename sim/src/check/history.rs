@@ -1,0 +1,218 @@
+//! What clients asked and were told, and whether the logs bear that out.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+
+use super::model::Versions;
+use super::order::Order;
+
+/// A key of a shard.
+pub type Item = (&'static str, Bytes);
+
+/// Every value is a JSON string that starts with the number of the entry that wrote it.
+pub fn writer_of(value: &[u8]) -> Option<usize> {
+    str::from_utf8(value).ok()?.strip_prefix('"')?.split_once(' ')?.0.parse().ok()
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    Transaction,
+    /// Of an outside manager. Plain reads see its branches commit one by one.
+    External,
+    PlainRead,
+    /// It must see this event.
+    StaleRead(u64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fate {
+    /// With the time of the answer.
+    Acknowledged(u64),
+    Refused,
+    Unknown,
+}
+
+#[derive(Clone, Debug)]
+pub struct Entry {
+    pub kind: Kind,
+    pub began_us: u64,
+    pub fate: Fate,
+    /// Each with the entry whose value it saw, if it saw one.
+    pub reads: Vec<(Item, Option<usize>)>,
+    /// All that it meant to write.
+    pub writes: BTreeSet<Item>,
+}
+
+impl Entry {
+    fn acknowledged_us(&self) -> Option<u64> {
+        if let Fate::Acknowledged(at_us) = self.fate { Some(at_us) } else { None }
+    }
+}
+
+#[derive(Default)]
+pub struct History(pub Vec<Entry>);
+
+/// The committed writers of each key in order, each with its event.
+struct Writers(BTreeMap<Item, Vec<(u64, usize)>>);
+
+impl Writers {
+    /// Those who wrote `item` after `seen` did.
+    fn after(&self, item: &Item, seen: Option<usize>) -> &[(u64, usize)] {
+        let writers = self.0.get(item).map_or(&[][..], Vec::as_slice);
+        let Some(seen) = seen else { return writers };
+        match writers.iter().position(|&(_, writer)| writer == seen) {
+            Some(place) => &writers[place + 1..],
+            None => panic!("the write of #{seen} to {item:?} was read, but never committed"),
+        }
+    }
+}
+
+impl History {
+    pub fn check(&self, shards: impl Iterator<Item = (&'static str, Versions)>) {
+        let mut writers = Writers(BTreeMap::new());
+        for (shard, versions) in shards {
+            for (key, values) in versions {
+                let named = values.iter().filter_map(|(at, value)| Some((*at, writer_of(value)?)));
+                writers.0.insert((shard, key), named.collect());
+            }
+        }
+        let committed = self.check_atomicity(&writers);
+        self.check_serializability(&writers, &committed);
+        self.check_plain_reads(&writers);
+    }
+
+    /// All of an entry's writes are committed once, or none is. Tells which entries took effect.
+    fn check_atomicity(&self, writers: &Writers) -> Vec<bool> {
+        let mut written: Vec<Vec<&Item>> = vec![vec![]; self.0.len()];
+        for (item, writers) in &writers.0 {
+            writers.iter().for_each(|&(_, writer)| written[writer].push(item));
+        }
+        let check = |(number, (entry, written)): (usize, (&Entry, Vec<&Item>))| {
+            let is_whole = written.iter().copied().eq(&entry.writes);
+            let (holds, wrong) = match entry.fate {
+                Fate::Acknowledged(_) => (is_whole, "was acknowledged"),
+                Fate::Refused => (written.is_empty(), "was refused"),
+                Fate::Unknown => (is_whole || written.is_empty(), "must be atomic"),
+            };
+            assert!(holds, "#{number} {wrong}, but wrote {written:?} of {:?}", entry.writes);
+            entry.acknowledged_us().is_some() || !written.is_empty()
+        };
+        self.0.iter().zip(written).enumerate().map(check).collect()
+    }
+
+    /// One order of the transactions explains every read, and agrees with real time.
+    fn check_serializability(&self, writers: &Writers, committed: &[bool]) {
+        let mut order = Order::new(self.0.len());
+        for pair in writers.0.values().flat_map(|writers| writers.windows(2)) {
+            order.require(pair[0].1, pair[1].1);
+        }
+        let mut spans = Vec::new();
+        for (number, entry) in self.0.iter().enumerate() {
+            let counts =
+                committed[number] && matches!(entry.kind, Kind::Transaction | Kind::External);
+            for (item, seen) in &entry.reads {
+                let next = writers.after(item, *seen).first();
+                if counts {
+                    seen.iter().for_each(|&writer| order.require(writer, number));
+                    next.iter().for_each(|(_, writer)| order.require(number, *writer));
+                }
+            }
+            if counts {
+                spans.push((number, entry.began_us, entry.acknowledged_us()));
+            }
+        }
+        order.require_real_time(&spans);
+        if let Some(cycle) = order.cycle() {
+            let entries: Vec<_> = cycle.iter().map(|&number| (number, &self.0[number])).collect();
+            panic!("no serial order has each of these after the next: {entries:?}");
+        }
+    }
+
+    /// A plain read misses no write that anyone had been told of, or shown, before it began.
+    fn check_plain_reads(&self, writers: &Writers) {
+        let mut known_us: Vec<u64> =
+            self.0.iter().map(|entry| entry.acknowledged_us().unwrap_or(u64::MAX)).collect();
+        for (entry, ended_us) in self.0.iter().filter_map(|e| Some((e, e.acknowledged_us()?))) {
+            for writer in entry.reads.iter().filter_map(|(_, seen)| *seen) {
+                if self.0[writer].kind == Kind::Transaction {
+                    known_us[writer] = known_us[writer].min(ended_us);
+                }
+            }
+        }
+        for (number, entry) in self.0.iter().enumerate() {
+            for (item, seen) in &entry.reads {
+                let is_due = |&&(event, writer): &&(u64, usize)| match entry.kind {
+                    Kind::PlainRead => known_us[writer] < entry.began_us,
+                    Kind::StaleRead(due) => event <= due,
+                    Kind::Transaction | Kind::External => false,
+                };
+                let missed = writers.after(item, *seen).iter().find(is_due);
+                assert!(missed.is_none(), "#{number} missed the write {missed:?}: {entry:?}");
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    type Reads<'a> = &'a [(&'static str, Option<usize>)];
+
+    fn entry(span: [u64; 2], reads: Reads<'_>, writes: &[&'static str]) -> Entry {
+        Entry {
+            kind: Kind::Transaction,
+            began_us: span[0],
+            fate: Fate::Acknowledged(span[1]),
+            reads: reads.iter().map(|&(key, seen)| (("east", key.into()), seen)).collect(),
+            writes: writes.iter().map(|&key| ("east", key.into())).collect(),
+        }
+    }
+
+    fn check(entries: Vec<Entry>, log: &[(&'static str, usize)]) {
+        let mut versions = Versions::new();
+        for (event, &(key, writer)) in (1..).zip(log) {
+            versions.entry(key.into()).or_default().push((event, format!("\"{writer} \"").into()));
+        }
+        History(entries).check([("east", versions)].into_iter());
+    }
+
+    #[test]
+    fn a_read_that_overlaps_a_write_may_miss_it() {
+        check(vec![entry([0, 5], &[], &["x"]), entry([4, 9], &[("x", None)], &[])], &[("x", 0)]);
+    }
+
+    #[test]
+    #[should_panic(expected = "no serial order")]
+    fn a_read_after_a_write_may_not() {
+        check(vec![entry([0, 5], &[], &["x"]), entry([6, 9], &[("x", None)], &[])], &[("x", 0)]);
+    }
+
+    #[test]
+    #[should_panic(expected = "missed the write")]
+    fn nor_may_a_plain_read() {
+        let read = Entry { kind: Kind::PlainRead, ..entry([6, 9], &[("x", None)], &[]) };
+        check(vec![entry([0, 5], &[], &["x"]), read], &[("x", 0)]);
+    }
+
+    #[test]
+    #[should_panic(expected = "no serial order")]
+    fn write_skew_is_found() {
+        let skew = |read, written| entry([0, 9], &[(read, None)], &[written]);
+        check(vec![skew("y", "x"), skew("x", "y")], &[("x", 0), ("y", 1)]);
+    }
+
+    #[test]
+    #[should_panic(expected = "must be atomic")]
+    fn half_a_commit_is_found() {
+        check(vec![Entry { fate: Fate::Unknown, ..entry([0, 5], &[], &["x", "y"]) }], &[("x", 0)]);
+    }
+
+    #[test]
+    #[should_panic(expected = "never committed")]
+    fn a_dirty_read_is_found() {
+        let writer = Entry { fate: Fate::Refused, ..entry([0, 5], &[], &["x"]) };
+        check(vec![writer, entry([1, 2], &[("x", Some(0))], &[])], &[]);
+    }
+}

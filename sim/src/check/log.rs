@@ -1,0 +1,89 @@
+//! The one log of a shard, pieced together from what each replica has applied.
+
+use std::collections::BTreeMap;
+
+use xashard::binlog::segment::{self, Reader};
+use xashard::binlog::{Frame, Record};
+use xashard::disk::Disk;
+use xashard::replica::Replica;
+use xashard::state::{Event, State};
+use xashard_client::Gtid;
+
+use super::model::{Model, Picture, Versions};
+
+#[derive(Default)]
+pub struct Log {
+    events: BTreeMap<Gtid, Record>,
+    /// States that replicas had, each with the replica's name, by the last event applied.
+    pictures: BTreeMap<u64, Vec<(String, Picture)>>,
+}
+
+impl Log {
+    /// Reads back what `replica` has applied from event `from` on. It must be in its binlog, and
+    /// be what every other replica applied.
+    pub fn follow(&mut self, name: &str, replica: &Replica, disk: &dyn Disk, from: u64) {
+        let ledger = &replica.state().ledger;
+        if from > ledger.applied {
+            return;
+        }
+        let (first, mut records) = read_back(disk, replica.id().0, from);
+        // The events before `first` came by clone.
+        for number in from.max(first)..=ledger.applied {
+            let Some(record) = records.remove(&number) else {
+                panic!("{name} applied event {number}, which is not in its binlog");
+            };
+            let known = self.events.entry(ledger.lineage.gtid(number)).or_insert(record.clone());
+            assert_eq!(*known, record, "{name} applied another event {number} than its peers");
+        }
+    }
+
+    /// Keeps `state` for [`Self::replay`].
+    pub fn picture(&mut self, name: &str, state: &State) {
+        let pictures = self.pictures.entry(state.ledger.applied).or_default();
+        pictures.push((name.to_owned(), Picture::of(state)));
+    }
+
+    /// Checks each pictured state against what the events up to it add up to.
+    pub fn replay(&self) -> Versions {
+        let mut model = Model::default();
+        // A shard is born with its first event behind it.
+        for (number, record) in (2..).zip(self.events.values()) {
+            assert_eq!(record.number, number, "no replica had event {number} in its binlog");
+            model.apply(number, Event::decode(&record.event).expect("an event can be decoded"));
+            for (name, picture) in self.pictures.get(&number).into_iter().flatten() {
+                assert_eq!(
+                    *picture, model.picture,
+                    "{name} differs from the log at event {number}"
+                );
+            }
+        }
+        model.versions
+    }
+
+    pub fn records(&self) -> impl Iterator<Item = &Record> {
+        self.events.values()
+    }
+}
+
+/// The latest record of each number, from the segments that reach back to `from` if any do, and the
+/// first event of the oldest of those.
+fn read_back(disk: &dyn Disk, member: u64, from: u64) -> (u64, BTreeMap<u64, Record>) {
+    let (mut first, mut records) = (u64::MAX, BTreeMap::new());
+    for number in segment::numbers(disk).expect("the folder can be listed").into_iter().rev() {
+        let (mut reader, header) = Reader::open(disk, member, number).expect("a segment is whole");
+        let mut written = header.carried;
+        while let Some(frame) = reader.next_frame().expect("a frame can be decoded") {
+            if let Frame::Events { records, .. } = frame {
+                written.extend(records);
+            }
+        }
+        for record in written.into_iter().rev().filter(|record| record.number >= from) {
+            records.entry(record.number).or_insert(record);
+        }
+        first = first.min(header.first_event);
+        if first <= from {
+            break;
+        }
+    }
+    (first, records)
+}

@@ -1,0 +1,107 @@
+//! What a log adds up to, worked out without the node's layers, engines or checkpoints.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use xashard::state::{Event, Lock, Mode, Prepared, State, Write, key};
+use xashard_client::wire::{Outcome, Scan};
+use xashard_client::{Gtrid, Xid};
+
+/// The values that each key has had, in order, each with the event that committed it.
+pub type Versions = BTreeMap<Bytes, Vec<(u64, Bytes)>>;
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Picture {
+    rows: BTreeMap<Bytes, Bytes>,
+    prepared: BTreeMap<Xid, (u64, Arc<Prepared>)>,
+    decided: BTreeSet<Gtrid>,
+}
+
+impl Picture {
+    pub fn of(state: &State) -> Self {
+        let mut picture = Self::default();
+        for table in state.ledger.tables.keys() {
+            for row in state.scan(&key::scanned(table, &Scan::default())).expect("a table is read")
+            {
+                let (name, value) = row.expect("a row is read");
+                picture.rows.insert(key::join(table, &String::from_utf8_lossy(&name)), value);
+            }
+        }
+        for (xid, event) in state.ledger.prepared_set() {
+            let prepared = state.ledger.branches[&xid].prepared.clone();
+            picture.prepared.insert(xid, (event, prepared));
+        }
+        let decisions = state.decisions(None).expect("the decisions are read");
+        picture.decided.extend(decisions.map(|row| row.expect("a decision is read").0));
+        picture
+    }
+}
+
+#[derive(Default)]
+pub struct Model {
+    pub picture: Picture,
+    pub versions: Versions,
+}
+
+impl Model {
+    pub fn apply(&mut self, number: u64, event: Event) {
+        match event {
+            Event::Prepare(branch) => {
+                branch.locks().for_each(|lock| self.check_free(number, &lock));
+                self.picture.prepared.insert(branch.xid.clone(), (number, branch));
+            }
+            Event::Finish { xid, outcome, .. } => {
+                let (_, branch) = self.picture.prepared.remove(&xid).expect("it is prepared");
+                if outcome == Outcome::Committed {
+                    self.commit(number, &branch.writes);
+                }
+            }
+            Event::CommitOnePhase { xid, writes, decision } => {
+                self.commit(number, &writes);
+                if let Some(xid) = xid.filter(|_| decision.is_some()) {
+                    self.decide(number, xid.gtrid());
+                }
+            }
+            Event::Abort(gtrid) => self.decide(number, gtrid),
+            Event::DropDecisions(gtrids) => {
+                self.picture.decided.retain(|gtrid| !gtrids.contains(gtrid));
+            }
+            Event::DropTable(table) => {
+                let keys = key::scanned(&table, &Scan::default());
+                self.check_free(number, &Lock::range(keys.clone(), Mode::Exclusive));
+                self.picture.rows.retain(|key, _| !keys.contains(key));
+            }
+            Event::Mark
+            | Event::Forget(_)
+            | Event::ExpireDecisions { .. }
+            | Event::CreateTable(..)
+            | Event::Members(_)
+            | Event::Directory(_) => {}
+        }
+    }
+
+    fn commit(&mut self, number: u64, writes: &[Write]) {
+        for (key, value) in writes {
+            self.check_free(number, &Lock::key(key.clone(), Mode::Exclusive));
+            if let Some(value) = value {
+                self.picture.rows.insert(key.clone(), value.clone());
+                self.versions.entry(key.clone()).or_default().push((number, value.clone()));
+            } else {
+                self.picture.rows.remove(key);
+            }
+        }
+    }
+
+    fn decide(&mut self, number: u64, gtrid: Gtrid) {
+        assert!(self.picture.decided.insert(gtrid), "event {number} decides a second time");
+    }
+
+    fn check_free(&self, number: u64, wanted: &Lock) {
+        for (xid, (_, branch)) in &self.picture.prepared {
+            let conflicts =
+                |held: Lock| held.overlaps(wanted) && held.mode.max(wanted.mode) == Mode::Exclusive;
+            assert!(!branch.locks().any(conflicts), "event {number} takes {wanted:?} from {xid}");
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! The [`Transport`] over the simulated network.
+
+use std::time::Duration;
+
+use xashard::replica::{Authority, Refusal};
+use xashard_client::wire::{Reply, Request, Verb};
+use xashard_client::{Error, Secret, Transport};
+
+use crate::clock::{self, MS, chance, pick, sleep, sleep_us, trace, within};
+use crate::network::{self, carry, weather};
+use crate::node::Node;
+
+/// How long it looks for a primary.
+const PATIENCE_US: u64 = 2_000 * MS;
+const RETRY_PAUSE_MS: u64 = 40;
+const TIMEOUT_MS: u64 = 3_000;
+
+#[derive(Clone, Copy)]
+pub struct Client {
+    pub authority: Authority,
+    /// How far its wall clock is ahead.
+    pub skew_ms: i64,
+}
+
+impl Client {
+    pub const APPLICATION: Self = Self { authority: Authority::Application, skew_ms: 0 };
+    pub const ADMIN: Self = Self { authority: Authority::Admin, skew_ms: 0 };
+
+    /// One try at one replica. The request may still arrive after the client has given up.
+    pub async fn send(self, node: &Node, request: Request) -> Result<Reply, Error> {
+        let answer = clock::start(carry(self.exchange(node.clone(), request)));
+        within(TIMEOUT_MS, answer).await.unwrap_or_else(|| Err(Error::outcome_unknown("timed out")))
+    }
+
+    async fn exchange(self, node: Node, request: Request) -> Result<Reply, Error> {
+        let (weather, lost) = (weather(), || Error::outcome_unknown("the connection broke"));
+        sleep_us(weather.delay_us()).await;
+        if !node.is_up() {
+            return Err(Error::unavailable("the connection was refused"));
+        }
+        if chance(weather.loss) {
+            return Err(lost());
+        }
+        trace!("{} is asked {request:?}", node.name);
+        let asked = clock::now_us() as f64 / 1e3;
+        let result = match node.ask(request, self.authority).await {
+            Some(Ok(reply)) => Ok(reply),
+            Some(Err(Refusal::Error(error))) => Err(error),
+            Some(Err(Refusal::NotPrimary(_))) => Err(Error::unavailable("it is not the primary")),
+            Some(Err(Refusal::AskHome { request, .. })) => panic!("{request:?} lacks its secret"),
+            None => Err(lost()),
+        };
+        trace!("{} answers the request of {asked:.3}: {result:?}", node.name);
+        sleep_us(weather.delay_us()).await;
+        if chance(weather.loss) { Err(lost()) } else { result }
+    }
+
+    /// Asks any replica that believes it is the primary, so deposed ones get their share.
+    async fn send_to_primary(self, shard: String, request: Request) -> Result<Reply, Error> {
+        let deadline_us = clock::now_us() + PATIENCE_US;
+        loop {
+            let mut primaries = network::nodes_of(&shard);
+            primaries.retain(Node::is_primary);
+            let result = match primaries.is_empty() {
+                true => Err(Error::unavailable(format!("shard {shard} has no primary"))),
+                false => self.send(&pick(&primaries), request.clone()).await,
+            };
+            let may_retry =
+                result.as_ref().is_err_and(|error| error.safe_to_retry && !error.past_limit);
+            if !may_retry || clock::now_us() >= deadline_us {
+                return result;
+            }
+            sleep(RETRY_PAUSE_MS).await;
+        }
+    }
+
+    async fn deliver(self, shard: String, request: Request) -> Result<Reply, Error> {
+        if !(may_be_copied(&request) && chance(weather().duplicates)) {
+            return self.send_to_primary(shard, request).await;
+        }
+        let copy = self.send_to_primary(shard.clone(), request.clone());
+        clock::spawn(carry(async {
+            sleep_us(weather().copy_delay_us()).await;
+            copy.await.ok();
+        }));
+        // Whatever made the copy must not claim that nothing was delivered.
+        let result = self.send_to_primary(shard, request).await;
+        result.map_err(|error| error.with(|error| error.safe_to_retry = false))
+    }
+}
+
+/// The requests of the commit protocol. A copy of a plain write, or of ops that leave their branch
+/// open, is a new request: nothing tells it from the first.
+fn may_be_copied(request: &Request) -> bool {
+    match request {
+        Request::Xa(_, Verb::Start(work) | Verb::Ops(work)) => {
+            work.home.is_some() || work.decision.is_some()
+        }
+        Request::Xa(_, Verb::Commit(finish) | Verb::Rollback(finish)) => {
+            finish.gtid.is_some() || finish.secret.is_some()
+        }
+        Request::Resolve(..) | Request::Admin(_) => true,
+        _ => false,
+    }
+}
+
+impl Transport for Client {
+    fn call(
+        &self,
+        shard: &str,
+        request: Request,
+    ) -> impl Future<Output = Result<Reply, Error>> + Send {
+        clock::start(carry(self.deliver(shard.to_owned(), request)))
+    }
+
+    async fn sleep(&self, duration: Duration) {
+        sleep_us(duration.as_micros() as u64).await;
+    }
+
+    fn now_ms(&self) -> u64 {
+        clock::wall_ms(self.skew_ms)
+    }
+
+    fn new_secret(&self) -> Secret {
+        Secret(fastrand::u128(..).to_le_bytes())
+    }
+}

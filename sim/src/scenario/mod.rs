@@ -1,0 +1,177 @@
+//! A random run: work under faults, then healing, then the checks.
+
+mod faults;
+mod manager;
+mod programs;
+mod upkeep;
+mod world;
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::rc::Rc;
+
+use futures::future::join_all;
+use xashard_client::collector::collect;
+use xashard_client::resolver::{Sweep, sweep};
+use xashard_client::wire::{CreateTable, Op, Request};
+use xashard_client::{Coordinator, Transport};
+
+use self::world::{TABLES, World};
+use crate::check::{Fate, Kind};
+use crate::client::Client;
+use crate::clock::{self, MS, eventually, pick, sleep, start, trace, until};
+use crate::disk::Fault;
+use crate::network;
+use crate::node::{Node, Settings};
+use crate::shard::Shard;
+
+const FAULTY_MS: u64 = 5_000;
+
+#[derive(Debug, PartialEq)]
+pub struct Report {
+    /// Transactions and reads.
+    pub attempted: usize,
+    pub acknowledged: usize,
+    pub events: usize,
+    pub simulated_ms: u64,
+    /// Of every event in the logs, and of the randomness that was used up.
+    pub fingerprint: u64,
+}
+
+pub async fn run() -> Report {
+    let world = Rc::new(build().await);
+    work_under_faults(&world).await;
+    check_recovery(&world).await;
+    check_minority_loss(&world).await;
+    check_collection(&world).await;
+    let history = world.history.borrow();
+    history.check(world.shards.iter().map(|shard| (shard.name, shard.audit())));
+
+    let records: Vec<_> = world.shards.iter().flat_map(Shard::records).collect();
+    let mut hasher = DefaultHasher::new();
+    records.iter().for_each(|record| (record.term, &record.event).hash(&mut hasher));
+    let fates = history.0.iter().map(|entry| entry.fate);
+    Report {
+        attempted: history.0.len(),
+        acknowledged: fates.filter(|fate| matches!(fate, Fate::Acknowledged(_))).count(),
+        events: records.len(),
+        simulated_ms: clock::now_us() / MS,
+        fingerprint: hasher.finish() ^ fastrand::u64(..),
+    }
+}
+
+async fn build() -> World {
+    let names = &["east", "west", "north"][..pick(&[2, 2, 3])];
+    let shards = join_all(names.iter().map(async |name| {
+        let settings = Settings {
+            segment_bytes: pick(&[1 << 10, 2 << 10, 8 << 10]),
+            retain_segments: pick(&[0, 1, 4]),
+            memtable_bytes: pick(&[1 << 10, 4 << 10, 64 << 10]),
+            sync_us: pick(&[MS / 2, 4 * MS, 20 * MS]),
+            stalls: pick(&[0.0, 0.0, 0.005]),
+            ..Settings::default()
+        };
+        trace!("{name} has {settings:?}");
+        let shard = Shard::form(name, pick(&[3, 3, 5]), settings).await;
+        for (table, engine) in TABLES {
+            let create = Request::CreateTable(table.into(), CreateTable { engine });
+            eventually("a table", async || Client::ADMIN.call(name, create.clone()).await.ok())
+                .await;
+        }
+        shard
+    }));
+    World {
+        shards: shards.await,
+        keys: pick(&[2, 5, 12]),
+        skew_ms: pick(&[0, 100, 1_500]),
+        healed: false.into(),
+        history: Default::default(),
+    }
+}
+
+async fn work_under_faults(world: &Rc<World>) {
+    network::set_weather(faults::any_weather());
+    let programs = fastrand::u64(3..=8);
+    let pause_ms = programs * pick(&[15, 50]);
+    let mut tasks: Vec<_> =
+        (0..programs).map(|_| start(programs::run(world.clone(), pause_ms))).collect();
+    tasks.push(start(manager::run(world.clone(), pause_ms)));
+    clock::spawn(faults::strike_often(world.clone()));
+    for shard in &world.shards {
+        let (eagerness, retention_ms) = (pick(&[0.0, 0.2, 0.8]), pick(&[0, 400, 2_000]));
+        tasks.push(start(upkeep::restart_the_dead(world.clone(), shard.clone())));
+        tasks.push(start(upkeep::change_members(world.clone(), shard.clone(), eagerness)));
+        clock::spawn(upkeep::sweep_often(world.clone(), shard.clone()));
+        clock::spawn(upkeep::collect_often(world.clone(), shard.clone(), retention_ms));
+    }
+    sleep(FAULTY_MS).await;
+    faults::heal(world);
+    join_all(tasks).await;
+}
+
+/// Every request is answered, no branch or lock is left, and all members are alike.
+async fn check_recovery(world: &World) {
+    join_all(world.shards.iter().map(Shard::settle)).await;
+    eventually("the last request and the last branch to end", async || {
+        let mut is_clear = !network::carries_requests();
+        manager::recover(world).await;
+        for shard in &world.shards {
+            let swept = sweep(&Client::ADMIN, shard.name, Sweep::default()).await;
+            is_clear &= swept.is_ok_and(|resolutions| resolutions.is_empty());
+        }
+        is_clear.then_some(())
+    })
+    .await;
+    write_every_key(world).await;
+    join_all(world.shards.iter().map(Shard::settle)).await;
+    let machines: Vec<&Node> = world.shards.iter().flat_map(|shard| &shard.machines).collect();
+    until("an answer to every ticket", || !machines.iter().any(|node| node.owes_answers())).await;
+}
+
+/// A shard of 2N+1 serves with N gone, the primary among them.
+async fn check_minority_loss(world: &World) {
+    for shard in &world.shards {
+        let primary = shard.primary().await;
+        let mut members = shard.members().to_vec();
+        members.sort_by_key(|node| *node != primary);
+        members[..members.len() / 2].iter().for_each(|node| node.crash(Fault::Kill));
+    }
+    write_every_key(world).await;
+}
+
+/// With no branch left, every decision can be dropped.
+async fn check_collection(world: &World) {
+    let late = Client { skew_ms: 60_000, ..Client::ADMIN };
+    for shard in &world.shards {
+        eventually("every decision to be dropped", async || {
+            for participant in &world.shards {
+                sweep(&Client::ADMIN, participant.name, Sweep::default()).await.ok()?;
+            }
+            collect(&late, shard.name, 0).await.ok()?;
+            let kept = shard
+                .present_primary()?
+                .look(|it| it.state().decisions(None).map(Iterator::count).ok());
+            (kept == Some(Some(0))).then_some(())
+        })
+        .await;
+    }
+}
+
+/// Reads and writes all keys of all shards in one transaction, which no lock may keep from committing.
+async fn write_every_key(world: &World) {
+    // A slow clock would keep it behind the watermark that the fastest has set.
+    let coordinator = Coordinator::new(Client { skew_ms: world.skew_ms, ..Client::APPLICATION });
+    eventually("a transaction over every key", async || {
+        let mut steps = Vec::new();
+        let value = world.next_value();
+        for (shard, (table, _)) in
+            world.shards.iter().flat_map(|it| TABLES.map(|table| (it, table)))
+        {
+            for key in (0..world.keys).map(|key| key.to_string()) {
+                let ops = [Op::get(table, &key), Op::put(table, &key, value.clone())];
+                steps.extend(ops.map(|op| (shard.name, op)));
+            }
+        }
+        programs::one_request(world, &coordinator, &world.plan(Kind::Transaction, steps)).await.ok()
+    })
+    .await;
+}

@@ -1,0 +1,66 @@
+//! What operators and primaries do for a shard: restarts, members, sweeps and dropping decisions.
+
+use std::rc::Rc;
+
+use xashard_client::collector::collect;
+use xashard_client::resolver::{Sweep, sweep};
+
+use super::world::World;
+use crate::client::Client;
+use crate::clock::{chance, pick, sleep, trace};
+use crate::disk::Fault;
+use crate::shard::Shard;
+
+/// Any machine that has a replica's data may still be needed for a majority.
+pub async fn restart_the_dead(world: Rc<World>, shard: Shard) {
+    let mut started = shard.size.get();
+    while !world.healed.get() {
+        sleep(100).await;
+        started = started.max(shard.size.get());
+        for node in shard.machines[..started].iter().filter(|node| !node.is_up() && chance(0.25)) {
+            if chance(0.25) {
+                node.disk().arm(fastrand::usize(..25), pick(&Fault::ALL));
+            }
+            node.start();
+        }
+    }
+    shard.machines[..started].iter().for_each(|node| node.start());
+}
+
+/// Replaces a disk or scales the shard, but only once the last such change is complete: a shard
+/// that loses the data of a majority is beyond the promises.
+pub async fn change_members(world: Rc<World>, shard: Shard, eagerness: f64) {
+    while !world.healed.get() {
+        if !shard.step_members().await {
+            sleep(60).await;
+            continue;
+        }
+        if chance(eagerness) && !world.healed.get() {
+            if chance(0.5) {
+                pick(&shard.machines).wipe();
+            } else {
+                shard.size.set(if shard.size.get() == 3 { 5 } else { 3 });
+                trace!("{} is scaled to {}", shard.name, shard.size.get());
+            }
+        }
+        sleep(400).await;
+    }
+}
+
+/// It does not wait for coordinators, so it races with them.
+pub async fn sweep_often(world: Rc<World>, shard: Shard) {
+    while !world.healed.get() {
+        let options = Sweep { dry_run: chance(0.1), min_age_ms: pick(&[0, 0, 500]) };
+        let resolutions = sweep(&Client::ADMIN, shard.name, options).await;
+        trace!("{} was swept: {resolutions:?}", shard.name);
+        sleep(fastrand::u64(..1_000)).await;
+    }
+}
+
+pub async fn collect_often(world: Rc<World>, shard: Shard, retention_ms: u64) {
+    while !world.healed.get() {
+        let client = Client { skew_ms: world.any_skew_ms(), ..Client::ADMIN };
+        collect(&client, shard.name, retention_ms).await.ok();
+        sleep(fastrand::u64(..1_000)).await;
+    }
+}

@@ -1,0 +1,10 @@
+//! Crash windows at every crash point, scripted cases, and a fixed range of random runs.
+
+mod branches;
+mod crash_points;
+mod disks;
+mod members;
+mod resolution;
+mod seeds;
+mod steps;
+mod windows;

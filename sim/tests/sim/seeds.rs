@@ -1,0 +1,32 @@
+//! Random runs.
+
+use std::ops::Range;
+
+use xashard_sim::{scenario, simulate};
+
+fn run(seeds: Range<u64>) {
+    for seed in seeds {
+        println!("seed {seed}");
+        simulate(seed, scenario::run());
+    }
+}
+
+#[test]
+fn the_first_hundred_seeds_keep_every_promise() {
+    run(0..100);
+}
+
+#[test]
+fn so_do_the_second_hundred() {
+    run(100..200);
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    let report = |seed| simulate(seed, scenario::run());
+    for seed in 0..4 {
+        let on_another_thread = std::thread::spawn(move || report(seed));
+        assert_eq!(report(seed), on_another_thread.join().unwrap());
+    }
+    assert_ne!(report(0).fingerprint, report(1).fingerprint);
+}
