@@ -125,8 +125,8 @@ async fn a_lost_decision_is_asked_about() {
 #[tokio::test]
 async fn an_unknown_outcome_sends_no_rollback_and_is_settled_later() {
     let cluster = two_shards().start().await;
-    let cases: [(&str, fn() -> Fate, _, _); 2] = [
-        ("a", || Fate::LoseAnswer, Decided::Committed, [Some(-1), Some(1)]),
+    let cases = [
+        ("a", (|| Fate::LoseAnswer) as fn() -> Fate, Decided::Committed, [Some(-1), Some(1)]),
         ("b", || Fate::LoseRequest, Decided::Aborted, [None, None]),
     ];
     for (key, fate, decided, values) in cases {
