@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# What e2e/java, e2e/chaos and e2e/bench share.
+# What the scripts of e2e/ share.
 
 root=$(realpath "$(dirname "${BASH_SOURCE[0]}")/..")
 target=${CARGO_TARGET_DIR:-$root/target}
