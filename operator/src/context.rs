@@ -4,14 +4,15 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
-use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
 use kube::ResourceExt;
 
 use crate::cluster::{Applied, Caches, Writer};
 use crate::config::Config;
 use crate::crd::{Shard, Why};
 use crate::metrics::Metrics;
-use crate::names::{SHARD_LABEL, label, namespace};
+use crate::names::{MOST_REPLICAS, namespace};
+use crate::neighbourhood::Neighbourhood;
 use crate::probe::Probes;
 
 pub struct Context {
@@ -20,6 +21,8 @@ pub struct Context {
     pub caches: Caches,
     pub metrics: Metrics,
     memories: Mutex<HashMap<ShardKey, Arc<Memory>>>,
+    /// By namespace, as of one version of the cache of Shards.
+    neighbourhoods: Mutex<(u64, HashMap<String, Arc<Neighbourhood>>)>,
 }
 
 /// The namespace, name and uid.
@@ -52,22 +55,29 @@ pub struct Notes {
 
 impl Memory {
     pub fn notes(&self) -> MutexGuard<'_, Notes> {
-        self.notes.lock().expect("no panic while the notes were held")
+        lock(&self.notes)
     }
 }
 
 impl Context {
     pub fn new(config: Config, writer: Writer, caches: Caches, metrics: Metrics) -> Self {
-        Self { config, writer, caches, metrics, memories: Mutex::default() }
+        Self {
+            config,
+            writer,
+            caches,
+            metrics,
+            memories: Mutex::default(),
+            neighbourhoods: Mutex::default(),
+        }
     }
 
     pub fn memory(&self, shard: &Shard) -> Arc<Memory> {
         let key = (namespace(shard).to_owned(), shard.name_any(), shard.uid());
-        self.memories().entry(key).or_default().clone()
+        lock(&self.memories).entry(key).or_default().clone()
     }
 
     pub fn forget_deleted_shards(&self) {
-        self.memories().retain(|(namespace, name, uid), _| {
+        lock(&self.memories).retain(|(namespace, name, uid), _| {
             let shard = self.caches.shards.get(namespace, name);
             if shard.is_none() {
                 self.metrics.forget_shard(namespace, name);
@@ -76,17 +86,27 @@ impl Context {
         });
     }
 
-    /// All Shards of the namespace of `shard`, itself included.
-    pub fn neighbours(&self, shard: &Shard) -> Vec<Arc<Shard>> {
-        self.caches.shards.filter(namespace(shard), |_| true)
+    /// It is built once for all its Shards, or a reconcile would cost more with each neighbour.
+    pub fn neighbourhood(&self, namespace: &str) -> Arc<Neighbourhood> {
+        let (shards, mut built) = (&self.caches.shards, lock(&self.neighbourhoods));
+        if built.0 != shards.version() {
+            *built = (shards.version(), HashMap::new());
+        }
+        let build = || Neighbourhood::new(shards.filter(namespace, |_| true)).into();
+        built.1.entry(namespace.into()).or_insert_with(build).clone()
     }
 
     pub fn pods(&self, shard: &Shard) -> Vec<Arc<Pod>> {
-        let name = shard.name_any();
-        self.caches.pods.filter(namespace(shard), |pod| label(pod, SHARD_LABEL) == Some(&name))
+        let pod = |ordinal| self.caches.pods.get(namespace(shard), &shard.pod_name(ordinal));
+        (0..MOST_REPLICAS).filter_map(pod).collect()
     }
 
-    fn memories(&self) -> MutexGuard<'_, HashMap<ShardKey, Arc<Memory>>> {
-        self.memories.lock().expect("no panic while the memories were held")
+    pub fn claims(&self, shard: &Shard) -> Vec<Arc<PersistentVolumeClaim>> {
+        let claim = |ordinal| self.caches.claims.get(namespace(shard), &shard.claim_name(ordinal));
+        (0..MOST_REPLICAS).filter_map(claim).collect()
     }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("nothing panics under this lock")
 }

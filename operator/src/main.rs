@@ -3,6 +3,7 @@
 mod cluster;
 mod config;
 mod context;
+mod controllers;
 mod crd;
 mod digest;
 #[cfg(test)]
@@ -10,6 +11,7 @@ mod fixtures;
 mod keys;
 mod metrics;
 mod names;
+mod neighbourhood;
 mod objects;
 mod probe;
 mod quantity;

@@ -1,15 +1,13 @@
 //! The labels, names and addresses that the operator gives to things.
 
-use std::sync::Arc;
-
 use kube::{Resource, ResourceExt};
-use xashard_client::wire::Directory;
 
 use crate::crd::Shard;
 
 pub const OPERATOR: &str = "xashard-operator";
 pub const CONTAINER: &str = "xashard";
 pub const PORT: u16 = 7400;
+pub const MOST_REPLICAS: usize = 7;
 
 pub const APP_LABEL: &str = "app.kubernetes.io/name";
 pub const MANAGED_BY_LABEL: &str = "app.kubernetes.io/managed-by";
@@ -90,15 +88,4 @@ impl Shard {
     pub fn pod_url(&self, pod: &str) -> String {
         format!("{}://{pod}.{}.{}.svc:{PORT}", self.scheme(), self.name_any(), namespace(self))
     }
-}
-
-/// Where the Shards of one namespace find each other.
-pub fn directory(shards: &[Arc<Shard>]) -> Directory {
-    let entry = |shard: &Arc<Shard>| {
-        // While a shard scales down, its primary may be one of the pods that will go.
-        let pods = shard.status.as_ref()?.replicas.max(shard.spec.replicas).unsigned_abs();
-        let urls = (0..pods as usize).map(|ordinal| shard.pod_url(&shard.pod_name(ordinal)));
-        Some((shard.name_any(), urls.collect()))
-    };
-    Directory { shards: shards.iter().filter_map(entry).collect() }
 }

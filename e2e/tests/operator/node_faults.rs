@@ -3,11 +3,14 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
+use serde_json::json;
 use xashard_client::Json;
 use xashard_client::wire::{Request, Role, Status};
 use xashard_e2e::kubernetes::{Fate, Load, Namespace, TABLE, leave_branch, wait_until};
 
-use crate::support::{endpoints, followers, metric, scale_operator, wait_for_event, with_shards};
+use crate::support::{
+    endpoints, followers, metric, scale_operator, text, wait_for_event, with_shards,
+};
 
 #[test]
 fn failovers_are_followed_and_need_no_operator() {
@@ -33,6 +36,7 @@ fn failovers_are_followed_and_need_no_operator() {
     });
 
     works_with_the_operator_down(&ns, &load);
+    a_standby_moves_the_labels(&ns);
     load.finish();
 }
 
@@ -79,12 +83,32 @@ fn works_with_the_operator_down(ns: &Namespace, load: &Load) {
         Some(Json::from(1)),
         "a waiter gets its branch resolved"
     );
+}
 
-    scale_operator(ns, 1);
-    wait_until("the operator to catch up", || {
-        let primary = Some(ns.primary("east"));
-        east.status().primary == primary && endpoints(ns, "east-rw") == Vec::from_iter(primary)
+/// The Lease is kept in the name of an operator that does nothing.
+fn a_standby_moves_the_labels(ns: &Namespace) {
+    let lease = format!("lease/xashard-operator-{}", ns.name);
+    let recorded = || ns.get("shard/east")["status"]["election"].take();
+    let (before, mut renewals) = (recorded(), 0);
+    let mut renew = || {
+        renewals += 1;
+        ns.patch(
+            &lease,
+            json!({"spec": {"holderIdentity": "silent", "leaseTransitions": renewals}}),
+        );
+    };
+    renew();
+    ns.kubectl(&["scale", "deployment/xashard-operator", "--replicas=1"]);
+    let east = ns.service("east");
+    wait_until("a standby to label the primary", || {
+        renew();
+        let labelled = ns.list("pods", "xashard.io/shard=east,xashard.io/role=primary");
+        let labelled: Vec<String> =
+            labelled.iter().map(|pod| text(&pod["metadata"]["name"])).collect();
+        east.status().primary.is_some_and(|primary| labelled == [primary])
     });
+    assert_eq!(recorded(), before, "a standby leaves the status alone");
+    wait_until("the Lease to expire, and the status to catch up", || recorded() != before);
 }
 
 /// Looks more often than the harness does, since the time is printed.

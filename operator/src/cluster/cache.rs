@@ -2,6 +2,7 @@
 
 use std::fmt::Debug;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use futures::StreamExt;
 use k8s_openapi::api::apps::v1::StatefulSet;
@@ -40,7 +41,7 @@ impl Caches {
         let managed = all.clone().labels(&format!("{MANAGED_BY_LABEL}={OPERATOR}"));
         let cordoned = all.clone().fields("spec.unschedulable=true");
         Ok(Self {
-            cordoned_nodes: watch(Api::all(client.clone()), cordoned),
+            cordoned_nodes: watch(Api::all(client.clone()), cordoned, Arc::default()),
             shards: Cache::start(client, config, &all).await?,
             resolutions: Cache::start(client, config, &all).await?,
             pods: Cache::start(client, config, &managed).await?,
@@ -59,7 +60,10 @@ impl Caches {
     }
 }
 
-pub struct Cache<K: Object>(Store<K>);
+pub struct Cache<K: Object> {
+    store: Store<K>,
+    changes: Arc<AtomicU64>,
+}
 
 impl<K: Object> Cache<K> {
     async fn start(
@@ -67,22 +71,29 @@ impl<K: Object> Cache<K> {
         config: &Config,
         which: &watcher::Config,
     ) -> anyhow::Result<Self> {
-        let store = watch(watched(client, config), which.clone());
+        let changes: Arc<AtomicU64> = Arc::default();
+        let store = watch(watched(client, config), which.clone(), changes.clone());
         store.wait_until_ready().await?;
-        Ok(Self(store))
+        Ok(Self { store, changes })
+    }
+
+    /// Grows after each change to any of the objects.
+    pub fn version(&self) -> u64 {
+        self.changes.load(Ordering::Acquire)
     }
 
     pub fn get(&self, namespace: &str, name: &str) -> Option<Arc<K>> {
-        self.0.get(&ObjectRef::new(name).within(namespace))
+        self.store.get(&ObjectRef::new(name).within(namespace))
     }
 
     pub fn all(&self) -> Vec<Arc<K>> {
-        self.0.state()
+        self.store.state()
     }
 
     /// The objects of one namespace that pass `keep`, in the order of their names.
     pub fn filter(&self, within: &str, keep: impl Fn(&K) -> bool) -> Vec<Arc<K>> {
-        let mut objects = self.0.state_filter(|object| namespace(object) == within && keep(object));
+        let mut objects =
+            self.store.state_filter(|object| namespace(object) == within && keep(object));
         objects.sort_by(|one, other| one.meta().name.cmp(&other.meta().name));
         objects
     }
@@ -96,7 +107,7 @@ pub fn watched<K: Object>(client: &Client, config: &Config) -> Api<K> {
     }
 }
 
-fn watch<K>(api: Api<K>, which: watcher::Config) -> Store<K>
+fn watch<K>(api: Api<K>, which: watcher::Config, count: Arc<AtomicU64>) -> Store<K>
 where
     K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static,
 {
@@ -105,10 +116,14 @@ where
         .default_backoff()
         .modify(|object| *object.managed_fields_mut() = Vec::new())
         .reflect(writer);
-    tokio::spawn(changes.for_each(async |change| {
-        if let Err(error) = change {
-            tracing::warn!(kind = %K::kind(&()), %error, "cannot watch; trying again");
+    tokio::spawn(changes.for_each(move |change| {
+        match change {
+            Ok(_) => drop(count.fetch_add(1, Ordering::Release)),
+            Err(error) => {
+                tracing::warn!(kind = %K::kind(&()), %error, "cannot watch; trying again")
+            }
         }
+        std::future::ready(())
     }));
     store
 }

@@ -23,7 +23,7 @@ use crate::context::Context;
 use crate::crd::{Shard, Why};
 use crate::names::{ADMIN_SECRET, CLIENT_SECRET, KEYS_SECRET, is_managed, namespace};
 
-const PERIOD: Duration = Duration::from_millis(500);
+const PERIOD: Duration = Duration::from_secs(1);
 /// For the user's own Secrets, which are not watched, and after a failure.
 const SLOW_PERIOD: Duration = Duration::from_secs(5);
 

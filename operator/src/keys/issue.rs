@@ -14,11 +14,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::crd::Shard;
 use crate::digest::hex;
-use crate::names::namespace;
+use crate::names::{MOST_REPLICAS, namespace};
 
 pub const DAY: u64 = 24 * 60 * 60;
 const YEAR: u64 = 365 * DAY;
-const MOST_REPLICAS: usize = 7;
 
 /// One generation of a namespace's secrets. Times are seconds since 1970.
 #[derive(Clone, Serialize, Deserialize)]

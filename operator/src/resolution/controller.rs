@@ -15,7 +15,7 @@ use crate::context::Context;
 use crate::crd::{
     AVAILABLE, Phase, Report, Why, XaResolution, XaResolutionStatus, holds, set_condition,
 };
-use crate::names::{RESOLVES_LABEL, directory, is_owned_by, namespace};
+use crate::names::{RESOLVES_LABEL, is_owned_by, namespace};
 use crate::objects::resolution_job;
 
 const PERIOD: Duration = Duration::from_millis(500);
@@ -60,7 +60,8 @@ async fn start(context: &Context, run: &XaResolution) -> anyhow::Result<XaResolu
     if let Some(other) = jobs.iter().find(|job| job_end(job).is_none()) {
         return pending(format!("waiting for XaResolution {} to end", other.name_any()));
     }
-    let job = resolution_job(run, &shard, &directory(&context.neighbours(&shard)), &context.config);
+    let neighbourhood = context.neighbourhood(namespace(run));
+    let job = resolution_job(run, &shard, &neighbourhood.directory, &context.config);
     match context.writer.create::<Job>(&serde_json::from_value(job)?).await {
         Ok(true) => Ok(running(run)),
         Ok(false) => pending("another Job has this name: delete that, or use another name".into()),

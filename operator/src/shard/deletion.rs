@@ -8,7 +8,6 @@ use serde_json::json;
 use xashard_client::wire::{BranchList, BranchState, Home, Request};
 use xashard_client::{Client, Transport};
 
-use super::observe::claims;
 use super::view::View;
 use crate::cluster::Writer;
 use crate::context::Context;
@@ -44,7 +43,7 @@ pub async fn finish_deletion(context: &Context, view: &View) -> anyhow::Result<O
         return Ok(Some(Why::new("DeletionWaits", message)));
     }
     if shard.spec.storage.when_deleted == WhenDeleted::Delete {
-        for claim in claims(context, shard) {
+        for claim in context.claims(shard) {
             context.writer.delete(&*claim, DeleteParams::default()).await?;
         }
     }
@@ -59,13 +58,13 @@ fn is_held(shard: &Shard) -> bool {
 /// Neighbours that are being deleted do not count, or two Shards could wait for each other.
 async fn dependant(context: &Context, view: &View) -> anyhow::Result<Option<String>> {
     let shard = &view.shard;
-    let mut neighbours = context.neighbours(shard);
+    let mut neighbours = view.neighbourhood.shards.clone();
     neighbours.retain(|it| it.uid() != shard.uid() && !it.is_deleted() && it.data_uid().is_some());
     if shard.data_uid().is_none() || neighbours.is_empty() {
         return Ok(None);
     }
     let access = context.memory(shard).notes().probes.access();
-    let client = Client::new(&view.directory, &access)?.with_patience(PATIENCE);
+    let client = Client::new(&view.neighbourhood.directory, &access)?.with_patience(PATIENCE);
     for neighbour in neighbours {
         let name = neighbour.name_any();
         let Ok(list) = client.call(&name, Request::Recover).await.and_then(BranchList::try_from)

@@ -63,10 +63,24 @@ pub async fn follow(context: &Context, shard: &Shard) -> anyhow::Result<Option<D
     Ok(Some(PERIOD))
 }
 
+/// What a standby does, since the leader may have gone silent with the primary's node and its Lease
+/// takes long to expire. It labels only for an election that the leader has not yet recorded.
+pub async fn stand_in(context: &Context, shard: &Shard) -> anyhow::Result<Option<Duration>> {
+    let Some(recorded) = shard.status.as_ref().and_then(|status| status.election.as_ref()) else {
+        return Ok(None);
+    };
+    let view = observe(context, shard).await;
+    if view.primary().is_some_and(|primary| primary.status.term.cast_signed() > recorded.term) {
+        label_pods(context, &view).await?;
+    }
+    Ok(Some(PERIOD))
+}
+
 /// Fixes what must not change when the operator is upgraded.
 fn first_status(context: &Context, shard: &Shard) -> ShardStatus {
-    let neighbours = context.neighbours(shard);
-    let tls = neighbours.iter().find_map(|neighbour| Some(neighbour.status.as_ref()?.tls));
+    let neighbourhood = context.neighbourhood(namespace(shard));
+    let tls =
+        neighbourhood.shards.iter().find_map(|neighbour| Some(neighbour.status.as_ref()?.tls));
     ShardStatus {
         default_image: context.config.image.clone(),
         tls: tls.unwrap_or(context.config.secure),

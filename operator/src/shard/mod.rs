@@ -15,5 +15,5 @@ mod status;
 mod view;
 
 pub use deletion::release;
-pub use follow::follow;
+pub use follow::{follow, stand_in};
 pub use manage::manage;

@@ -12,8 +12,7 @@ use crate::cluster::{is_ready, is_running, job_end, why_stopped};
 use crate::context::Context;
 use crate::crd::Shard;
 use crate::names::{
-    REVISION_ANNOTATION, SHARD_LABEL, annotation, directory, is_managed, is_owned_by, label,
-    namespace, ordinal, owner,
+    REVISION_ANNOTATION, annotation, is_managed, is_owned_by, namespace, ordinal, owner,
 };
 use crate::objects::revision;
 use crate::probe::Answer;
@@ -34,11 +33,6 @@ pub async fn observe_afresh(context: &Context, shard: &Shard) -> anyhow::Result<
     Ok(view(context, &shard, &pods, true).await)
 }
 
-pub fn claims(context: &Context, shard: &Shard) -> Vec<Arc<PersistentVolumeClaim>> {
-    let name = shard.name_any();
-    context.caches.claims.filter(namespace(shard), |it| label(it, SHARD_LABEL) == Some(&name))
-}
-
 pub fn own_stateful_set(context: &Context, shard: &Shard) -> Option<Arc<StatefulSet>> {
     let set = context.caches.stateful_sets.get(namespace(shard), &shard.name_any());
     set.filter(|set| is_owned_by(&**set, shard))
@@ -46,7 +40,7 @@ pub fn own_stateful_set(context: &Context, shard: &Shard) -> Option<Arc<Stateful
 
 async fn view(context: &Context, shard: &Shard, pods: &[Arc<Pod>], asks_now: bool) -> View {
     let answers = answers(context, shard, pods, asks_now).await;
-    let (set, claims) = (own_stateful_set(context, shard), claims(context, shard));
+    let (set, claims) = (own_stateful_set(context, shard), context.claims(shard));
     let size = set.as_ref().and_then(|set| usize::try_from(set.spec.replicas?).ok());
     let revision = revision(shard);
     let names = pods.iter().map(|pod| pod.name_any()).chain(claims.iter().map(|it| it.name_any()));
@@ -71,7 +65,7 @@ async fn view(context: &Context, shard: &Shard, pods: &[Arc<Pod>], asks_now: boo
         replicas: (0..counts.fold(shard.wanted_replicas(), usize::max)).map(replica).collect(),
         size,
         template_is_current: set.as_deref().and_then(template_revision) == Some(&revision),
-        directory: directory(&context.neighbours(shard)),
+        neighbourhood: context.neighbourhood(namespace(shard)),
         restore_job: restore_job.filter(|job| is_owned_by(&**job, shard)).map(|job| {
             let has_failed = job_end(&job).is_some_and(|end| end.type_ == "Failed");
             if has_failed { JobState::Failed } else { JobState::Running }

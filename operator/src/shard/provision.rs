@@ -4,7 +4,7 @@ use kube::ResourceExt;
 use kube::api::DeleteParams;
 use serde_json::json;
 
-use super::observe::{claims, own_stateful_set};
+use super::observe::own_stateful_set;
 use super::view::View;
 use crate::context::Context;
 use crate::crd::Shard;
@@ -64,7 +64,7 @@ async fn apply_networking_and_budget(context: &Context, shard: &Shard) -> anyhow
 
 async fn grow_claims(context: &Context, shard: &Shard) -> anyhow::Result<()> {
     let size = &shard.spec.storage.size;
-    for claim in claims(context, shard) {
+    for claim in context.claims(shard) {
         let is_bound = claim.status.as_ref().and_then(|it| it.phase.as_deref()) == Some("Bound");
         if is_bound && claim_size(&claim).is_some_and(|asked| is_smaller(asked, size)) {
             let patch = json!({"spec": {"resources": {"requests": {"storage": size}}}});

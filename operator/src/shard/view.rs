@@ -1,9 +1,12 @@
 //! A shard as it was observed: all that a plan may depend on.
 
-use xashard_client::wire::{Directory, Member, Role, Status};
+use std::sync::Arc;
+
+use xashard_client::wire::{Member, Role, Status};
 
 use crate::crd::Shard;
 use crate::names::ordinal;
+use crate::neighbourhood::Neighbourhood;
 
 #[derive(Clone, Debug)]
 pub struct View {
@@ -14,7 +17,7 @@ pub struct View {
     pub size: Option<usize>,
     /// Whether a pod that is deleted now comes back with the present spec.
     pub template_is_current: bool,
-    pub directory: Directory,
+    pub neighbourhood: Arc<Neighbourhood>,
     pub restore_job: Option<JobState>,
 }
 

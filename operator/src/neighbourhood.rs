@@ -1,0 +1,29 @@
+//! The Shards of one namespace, which can share a transaction.
+
+use std::sync::Arc;
+
+use kube::ResourceExt;
+use xashard_client::wire::Directory;
+
+use crate::crd::Shard;
+
+#[derive(Debug)]
+pub struct Neighbourhood {
+    pub shards: Vec<Arc<Shard>>,
+    /// Where they find each other, and its digest.
+    pub directory: Directory,
+    pub digest: String,
+}
+
+impl Neighbourhood {
+    pub fn new(shards: Vec<Arc<Shard>>) -> Self {
+        let entry = |shard: &Arc<Shard>| {
+            // While a shard scales down, its primary may be one of the pods that will go.
+            let pods = shard.status.as_ref()?.replicas.max(shard.spec.replicas).unsigned_abs();
+            let urls = (0..pods as usize).map(|ordinal| shard.pod_url(&shard.pod_name(ordinal)));
+            Some((shard.name_any(), urls.collect()))
+        };
+        let directory = Directory { shards: shards.iter().filter_map(entry).collect() };
+        Self { shards, digest: directory.digest(), directory }
+    }
+}
