@@ -8,4 +8,5 @@ mod resolution;
 mod resource;
 mod rolls;
 mod scaling;
+mod storage;
 mod support;
