@@ -40,6 +40,7 @@ pub enum Admin {
 #[serde(deny_unknown_fields)]
 pub struct Init {
     /// The shard takes no writes until it has had this many voters, or [`Members`] is done.
+    #[schema(minimum = 1, maximum = 9)]
     pub replicas: usize,
 }
 
@@ -52,6 +53,7 @@ pub struct Recover {
     /// Must be true: writes that only the lost replicas had are gone.
     pub accept_data_loss: bool,
     /// As in [`Init`].
+    #[schema(minimum = 1, maximum = 9)]
     pub replicas: usize,
 }
 

@@ -3,7 +3,7 @@
 use serde_json::{Map, Value, json};
 use utoipa::openapi::{RefOr, Schema};
 use xashard_client::ErrorBody;
-use xashard_client::limits::{KEY_BYTES, SCAN_ROWS, TABLE_NAME_BYTES};
+use xashard_client::limits::{KEY_BYTES, TABLE_NAME_BYTES};
 use xashard_client::wire::{Directory, Status};
 
 use super::response::{BINARY, JSON};
@@ -24,6 +24,10 @@ const FAILURES: [(&str, &str); 8] = [
     ("503", "XAER_RMFAIL: unavailable. The outcome is unknown unless `safe_to_retry` is set."),
 ];
 
+/// The identifiers' text forms, which their own parsers check.
+const PATTERNS: [(&str, &str); 3] =
+    [("Gtid", "^.{1,64}:[0-9]+$"), ("MemberId", "^[0-9a-f]{16}$"), ("Secret", "^[0-9a-f]{32}$")];
+
 pub fn document() -> Value {
     let mut schemas = Schemas::new();
     let mut paths = json!({});
@@ -35,8 +39,11 @@ pub fn document() -> Value {
         .iter()
         .map(|(status, text)| (status.to_string(), json!({"description": text, "content": error})))
         .collect();
-    let schemas: Map<String, Value> =
+    let mut schemas: Map<String, Value> =
         schemas.into_iter().map(|(name, schema)| (name, json!(schema))).collect();
+    for (name, pattern) in PATTERNS {
+        schemas[name]["pattern"] = pattern.into();
+    }
     let bearer = |text: &str| json!({"type": "http", "scheme": "bearer", "description": text});
     json!({
         "openapi": "3.1.0",
@@ -107,29 +114,39 @@ fn json_content(shape: Shape, schemas: &mut Schemas) -> Value {
 }
 
 fn parameter(name: &str, place: &str) -> Value {
-    let text = |max: usize| json!({"type": "string", "maxLength": max});
-    let number = json!({"type": "integer", "minimum": 0});
+    let key = json!({"type": "string", "maxLength": KEY_BYTES});
+    let number = json!({"type": "integer", "format": "int64", "minimum": 0});
     let (description, schema) = match name {
         "xid" => (
             "GTRID[,BQUAL[,FORMAT]]. Do not encode the commas: %2C is a byte of a part.",
             json!({"type": "string", "examples": ["order-17"]}),
         ),
         "gtrid" => ("The transaction.", json!({"type": "string", "examples": ["order-17"]})),
-        "table" => ("The table's name.", text(TABLE_NAME_BYTES)),
-        "key" => ("The key, as percent-encoded UTF-8.", text(KEY_BYTES)),
-        "prefix" => ("Only keys that start with this.", text(KEY_BYTES)),
-        "after" => ("Only keys after this one.", text(KEY_BYTES)),
-        "limit" => {
-            ("The most to list.", json!({"type": "integer", "minimum": 1, "maximum": SCAN_ROWS}))
-        }
+        "table" => (
+            "The table's name.",
+            json!({"type": "string", "minLength": 1, "maxLength": TABLE_NAME_BYTES}),
+        ),
+        "key" => ("The key, as percent-encoded UTF-8.", key),
+        "prefix" => ("Only keys that start with this.", key),
+        "after" => ("Only keys after this one.", key),
+        "limit" => (
+            "The most to list. A page may be cut shorter.",
+            json!({"type": "integer", "minimum": 1}),
+        ),
         "consistency" => (
             "`stale` reads the replica asked.",
             json!({"type": "string", "enum": ["linearizable", "stale"]}),
         ),
-        "min_gtid" => ("The event that a stale read waits for.", json!({"type": "string"})),
+        "min_gtid" => (
+            "The event to wait for, with consistency=stale.",
+            json!({"$ref": "#/components/schemas/Gtid"}),
+        ),
         "from" => ("The number of the first event to list.", number),
         "at" => ("The number of the event to wait for.", number),
-        "replicas" => ("How many voters the shard must reach before it takes writes.", number),
+        "replicas" => (
+            "How many voters the shard must reach before it takes writes.",
+            json!({"type": "integer", "minimum": 1, "maximum": 9, "default": 1}),
+        ),
         _ => unreachable!("the parameter {name} is not described"),
     };
     json!({

@@ -24,7 +24,7 @@ use crate::security::{BrowserGuard, LiveCredentials};
 use crate::service::{Caller, Sender, Service};
 
 /// Long enough for a client that is between two requests to send the second.
-const DRAIN_STEP: Duration = Duration::from_millis(100);
+const NEXT_REQUEST_WAIT: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args, Clone)]
 pub struct Limits {
@@ -82,10 +82,14 @@ impl Server {
     /// connection, so that none sends a request into one that is about to break.
     pub async fn drain(&self, limit: Duration) {
         self.stopping.store(true, Relaxed);
+        sleep(NEXT_REQUEST_WAIT).await;
+        self.await_answers(limit).await;
+    }
+
+    pub async fn await_answers(&self, limit: Duration) {
         let deadline = Instant::now() + limit;
-        sleep(DRAIN_STEP).await;
         while self.in_flight.load(Relaxed) > 0 && Instant::now() < deadline {
-            sleep(DRAIN_STEP).await;
+            sleep(Duration::from_millis(10)).await;
         }
     }
 

@@ -21,6 +21,8 @@ use crate::shell::{self, Settings};
 
 const BACKLOG: u32 = 4096;
 const DRAIN_TIME: Duration = Duration::from_secs(2);
+/// For the requests that outlast the drain to hear that they have failed.
+const REFUSAL_TIME: Duration = Duration::from_millis(500);
 
 #[derive(clap::Args, Clone)]
 pub struct Options {
@@ -103,6 +105,7 @@ async fn serve(options: Options) -> anyhow::Result<()> {
     accepting.abort();
     server.drain(DRAIN_TIME).await;
     handle.stop().await;
+    server.await_answers(REFUSAL_TIME).await;
     replica.await?
 }
 

@@ -1,47 +1,81 @@
 // Keys and XIDs are users' text: they reach the page only as text nodes, never as markup.
 
+/** @typedef {Node | string} Content */
+/** @typedef {{count: number, oldest_age_ms: number}} Prepared */
+/** @typedef {{name: string, role: string, reachable: ?boolean, lag: ?number, url: string}} Member */
+/**
+ * @typedef {{
+ *   shard: string, name: string, role: string, term: number, uid: ?string, version: string,
+ *   ready: boolean, disk_low: boolean, applied: number, members: Member[], prepared: Prepared,
+ *   prepared_external: Prepared, heuristic_branches: number, lock_waiters: number,
+ * }} Status
+ */
+/** @typedef {{xid: string, state: string, age_ms: number, home: ?{shard: string}, locks: number, waiting: number}} Branch */
+/** @typedef {{table: string, key: string, range: boolean}} HeldLock */
+/** @typedef {{xid: ?string, waited_ms: number}} Waiter */
+
 const REFRESH_MS = 2000;
 const SHOWN_BRANCHES = 20;
 const SHOWN_KEYS = 4;
 const SHOWN_KEY_LENGTH = 80;
 
-const byId = (id) => document.getElementById(id);
 let token = "";
 
+class Refusal extends Error {
+  /** @param {{code: string, message: string}} answer */
+  constructor({ code, message }) {
+    super(message);
+    this.code = code;
+  }
+}
+
+/** @param {string} id */
+const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+
+/** @type {(tag: string, children: Content | Content[], className?: string) => HTMLElement} */
 function element(tag, children, className = "") {
   const node = Object.assign(document.createElement(tag), { className });
   node.append(...[children].flat());
   return node;
 }
 
+/** @param {(Content | Content[])[]} cells */
 const row = (cells) => element("tr", cells.map((cell) => element("td", cell)));
+/** @param {string} text */
 const code = (text) => element("code", text);
+/** @type {(text: string, good: boolean) => HTMLElement} */
 const marked = (text, good) => element("span", text, good ? "good" : "bad");
 
+/** @param {string} path */
 async function get(path) {
   const response = await fetch(path, { headers: token ? { authorization: `Bearer ${token}` } : {} });
   const body = await response.json();
-  if (!response.ok) throw Object.assign(new Error(body.message), { code: body.code });
+  if (!response.ok) throw new Refusal(body);
   return body;
 }
 
+/** @param {number} ms */
 function duration(ms) {
+  /** @type {[string, number][]} */
   const units = [["d", 86_400_000], ["h", 3_600_000], ["min", 60_000]];
   const [name, size] = units.find(([, size]) => ms >= 2 * size) ?? ["s", 1000];
   return `${Math.floor(ms / size)} ${name}`;
 }
 
+/** @param {HeldLock} lock */
 function place({ table, key, range }) {
   const text = `${table}/${key}`;
   const cut = text.length > SHOWN_KEY_LENGTH ? `${text.slice(0, SHOWN_KEY_LENGTH)}…` : text;
   return range ? `${cut} (range)` : cut;
 }
 
+/** @type {<T>(items: T[], total: number, describe: (item: T) => string) => HTMLElement[]} */
 function firstFew(items, total, describe) {
   const lines = items.slice(0, SHOWN_KEYS).map((item) => code(describe(item)));
   return total > lines.length ? [...lines, element("span", `${total - lines.length} more`, "quiet")] : lines;
 }
 
+/** @param {Status} status */
 function showStatus(status) {
   document.title = `${status.name} · xashard`;
   byId("shard").textContent = status.shard;
@@ -65,13 +99,15 @@ function showStatus(status) {
 
   byId("members").replaceChildren(
     ...status.members.map(({ name, role, reachable, lag, url }) =>
-      row([name, role, reachable === null ? "–" : marked(reachable ? "yes" : "no", reachable), lag ?? "–", code(url)]),
+      row([name, role, reachable === null ? "–" : marked(reachable ? "yes" : "no", reachable), String(lag ?? "–"), code(url)]),
     ),
   );
   byId("members-note").textContent = status.role === "primary" ? "" : "Only the primary knows reachability and lag.";
 }
 
+/** @type {(branch: Branch, detail: {keys: HeldLock[], waiters: Waiter[]}) => HTMLElement} */
 function branchRow(branch, { keys, waiters }) {
+  /** @param {Waiter} waiter */
   const waiter = ({ xid, waited_ms }) => `${xid ?? "a request"} (${duration(waited_ms)})`;
   return row([
     code(branch.xid),
@@ -84,10 +120,11 @@ function branchRow(branch, { keys, waiters }) {
 }
 
 async function showBranches() {
+  /** @type {{branches: Branch[]}} */
   const { branches } = await get("v1/xa");
   // The sort is stable, so each of the two groups stays oldest first.
-  const shown = branches.toSorted((a, b) => (b.waiting > 0) - (a.waiting > 0)).slice(0, SHOWN_BRANCHES);
-  // A branch may end between the two requests.
+  const shown = branches.toSorted((a, b) => Math.sign(b.waiting) - Math.sign(a.waiting)).slice(0, SHOWN_BRANCHES);
+  /** @param {Branch} branch which may end between the two requests */
   const detail = (branch) => get(`v1/xa/${branch.xid}`).catch(() => ({ keys: [], waiters: [] }));
   const rows = await Promise.all(shown.map(async (branch) => branchRow(branch, await detail(branch))));
   byId("branches").replaceChildren(...rows);
@@ -105,8 +142,8 @@ async function refresh() {
     await showBranches();
     byId("problem").hidden = true;
   } catch (error) {
-    const needsToken = error.code === "UNAUTHORIZED";
-    const cause = error.code ? error.message : "The replica does not answer.";
+    const needsToken = error instanceof Refusal && error.code === "UNAUTHORIZED";
+    const cause = error instanceof Refusal ? error.message : "The replica does not answer.";
     byId("problem").textContent = needsToken && !token ? "This replica needs a token." : cause;
     byId("problem").hidden = false;
     byId("branches").replaceChildren();
@@ -123,8 +160,9 @@ async function refresh() {
 
 byId("login").addEventListener("submit", (event) => {
   event.preventDefault();
-  token = byId("token").value.trim();
-  byId("login").reset();
+  const input = /** @type {HTMLInputElement} */ (byId("token"));
+  token = input.value.trim();
+  input.value = "";
   byId("login").hidden = true;
   refresh();
 });

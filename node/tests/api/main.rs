@@ -1,0 +1,15 @@
+//! The HTTP API as a client sees it, on real processes.
+
+mod branches;
+mod forwarding;
+mod homes;
+mod input;
+mod isolation;
+mod limits;
+mod observing;
+mod ops;
+mod overload;
+mod states;
+mod support;
+mod tls;
+mod tokens;
