@@ -79,18 +79,21 @@ fn operation(route: &Route, schemas: &mut Schemas) -> Value {
 
     let (body, reply) = match &route.action {
         Action::Call { body, reply, .. } => {
-            (body.map(|body| json_content(body, schemas)), json_content(*reply, schemas))
+            (body.map(|body| json_body(body, schemas)), json_content(*reply, schemas))
         }
         Action::Directory => (None, json_content(shape::<Directory>, schemas)),
         Action::Backup => (None, json!({BINARY: {}})),
-        Action::Restore => (Some(json!({BINARY: {}})), json_content(shape::<Status>, schemas)),
+        Action::Restore => (
+            Some(json!({"required": true, "content": {BINARY: {}}})),
+            json_content(shape::<Status>, schemas),
+        ),
         Action::Peer => (None, json!({})),
         Action::Health | Action::Readiness | Action::Metrics => (None, json!({"text/plain": {}})),
         Action::OpenApi => (None, json!({JSON: {}})),
         Action::Page { content_type, .. } => (None, json!({*content_type: {}})),
     };
-    if let Some(content) = body {
-        operation["requestBody"] = json!({"content": content});
+    if let Some(body) = body {
+        operation["requestBody"] = body;
     }
     let success = if matches!(route.action, Action::Peer) { "101" } else { "200" };
     operation["responses"][success] = json!({"description": "Done.", "content": reply});
@@ -109,13 +112,20 @@ fn operation(route: &Route, schemas: &mut Schemas) -> Value {
     operation
 }
 
+/// An empty body is `{}`, so a body is needed only if one of its fields is.
+fn json_body(shape: Shape, schemas: &mut Schemas) -> Value {
+    let content = json_content(shape, schemas);
+    let required = schemas.last().is_some_and(|(_, schema)| json!(schema)["required"].is_array());
+    json!({"required": required, "content": content})
+}
+
 fn json_content(shape: Shape, schemas: &mut Schemas) -> Value {
     json!({JSON: {"schema": {"$ref": format!("#/components/schemas/{}", shape(schemas))}}})
 }
 
 fn parameter(name: &str, place: &str) -> Value {
     let key = json!({"type": "string", "maxLength": KEY_BYTES});
-    let number = json!({"type": "integer", "format": "int64", "minimum": 0});
+    let number = json!({"type": "integer", "minimum": 0, "maximum": u64::MAX});
     let (description, schema) = match name {
         "xid" => (
             "GTRID[,BQUAL[,FORMAT]]. Do not encode the commas: %2C is a byte of a part.",

@@ -24,7 +24,7 @@ const VALUE_LIMIT: BodyLimit = BodyLimit {
     refusal: || too_large("value", VALUE_BYTES, "split it over several keys"),
 };
 
-/// Adds a type's schema, and those it refers to, to the list. Returns its name.
+/// Adds the schemas that a type refers to, and last its own, to the list. Returns its name.
 pub type Shape = fn(&mut Vec<(String, RefOr<Schema>)>) -> String;
 pub type Parse = dyn Fn(&Target, &[u8]) -> Result<Request, Error> + Send + Sync;
 

@@ -73,6 +73,21 @@ async fn past_the_budget_for_bodies_large_requests_hear_429_and_commits_get_thro
 }
 
 #[tokio::test]
+async fn past_the_limit_on_range_locks_scans_hear_429_until_some_are_freed() {
+    let cluster = cluster(&["east"], 1, &[]).await;
+    let api = primary(&cluster, "east").await;
+    let scan = |prefix: usize| json!({"op": "scan", "table": "t", "prefix": format!("{prefix}/")});
+    for branch in 0..10 {
+        let ops = Vec::from_iter((0..1000).map(|number| scan(branch * 1000 + number)));
+        api.xa(&branch.to_string(), "start", json!({"ops": ops, "timeout_ms": 600_000})).await.ok();
+    }
+    let refused = api.transact(json!([scan(10_000)])).await;
+    assert_eq!(refused.is(429, "XAER_RMFAIL")["safe_to_retry"], true);
+    api.xa("0", "rollback", json!({})).await.ok();
+    api.transact(json!([scan(10_000)])).await.ok();
+}
+
+#[tokio::test]
 async fn what_is_not_http_harms_only_its_own_connection() {
     let cluster = cluster(&["east"], 1, &[]).await;
     let api = primary(&cluster, "east").await;
