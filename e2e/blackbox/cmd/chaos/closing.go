@@ -25,7 +25,13 @@ func prepareOutsideBranches(c *cluster.Cluster) {
 func finishBranches(c *cluster.Cluster) {
 	for _, shard := range c.Shards {
 		url := shard.Primary().URL
-		c.Insist("POST", url+"/v1/xa/"+outsideXid+"/commit", nil, nil)
+		untilDone("the outside branch's commit", func() api.Outcome {
+			err := c.Client.Call("POST", url+"/v1/xa/"+outsideXid+"/commit", nil, nil)
+			if api.HasCode(err, "XAER_NOTA") {
+				return api.Done // An earlier try committed it, or else the read below fails.
+			}
+			return outcomeOf(err)
+		})
 		var value int64
 		c.Insist("GET", api.KeyURL(url, outsideWrite.Table, outsideWrite.Key), nil, &value)
 		must.Hold(value == outsideWrite.Value, "the outside branch of %s wrote %d", shard.Name, value)
