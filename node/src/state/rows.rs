@@ -8,14 +8,18 @@ use std::{iter, mem};
 use anyhow::Result;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 use xashard_client::wire::EngineKind;
 
 use super::key::PAST_ALL_TEXT;
 use crate::engine::{Change, Engine, Engines, KINDS, RowIter};
 
 const PREFIX_BYTES: usize = 5;
-/// What a map entry and its two allocations cost beyond their contents.
-const ROW_OVERHEAD_BYTES: usize = 96;
+/// What an entry costs in a half-full node of the map.
+const ROW_OVERHEAD_BYTES: usize = 112;
+
+/// Short keys and values lie in the map's nodes, which spares a cache miss for each comparison.
+type Inline = SmallVec<[u8; 24]>;
 
 /// Never reused, so that the rows of a dropped table can be removed later.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -27,14 +31,18 @@ pub struct TableId {
 impl TableId {
     pub const DECISIONS: Self = Self { engine: EngineKind::Btree, number: 0 };
 
-    fn stored(self, key: &[u8]) -> Vec<u8> {
-        [&[self.engine as u8], &self.number.to_be_bytes()[..], key].concat()
+    fn stored(self, key: &[u8]) -> Inline {
+        let mut stored = Inline::with_capacity(PREFIX_BYTES + key.len());
+        stored.push(self.engine as u8);
+        stored.extend_from_slice(&self.number.to_be_bytes());
+        stored.extend_from_slice(key);
+        stored
     }
 }
 
 #[derive(Clone, Default)]
 struct Layer {
-    rows: BTreeMap<Box<[u8]>, Option<Box<[u8]>>>,
+    rows: BTreeMap<Inline, Option<Inline>>,
     dropped: Vec<TableId>,
     bytes: usize,
 }
@@ -68,7 +76,7 @@ impl Rows {
 
     pub fn set(&mut self, table: TableId, key: &[u8], value: Option<&[u8]>) {
         self.active.bytes += value.map_or(0, <[u8]>::len);
-        match self.active.rows.insert(table.stored(key).into(), value.map(Box::from)) {
+        match self.active.rows.insert(table.stored(key), value.map(Inline::from_slice)) {
             Some(old) => self.active.bytes -= old.map_or(0, |old| old.len()),
             None => self.active.bytes += key.len() + ROW_OVERHEAD_BYTES,
         }
@@ -114,7 +122,9 @@ impl Rows {
                     own.map(|(key, value)| (&key[..], value.as_deref())).collect();
                 let dropped = layer.dropped.iter().filter(|table| table.engine == kind);
                 let dropped: Vec<_> = dropped
-                    .map(|table| table.stored(&[])..table.stored(&[PAST_ALL_TEXT]))
+                    .map(|table| {
+                        table.stored(&[]).to_vec()..table.stored(&[PAST_ALL_TEXT]).to_vec()
+                    })
                     .collect();
                 if !changes.is_empty() || !dropped.is_empty() {
                     let view = &mut engines.views[kind as usize];
