@@ -184,7 +184,7 @@ impl Replica {
             Completed::Checkpoint(engines) => self.checkpointed(engines),
             Completed::Fetch(records) => self.fetched(records),
             Completed::Restart(recovered) => self.restarted(*recovered)?,
-            Completed::Answer(ticket, answer) => self.work.push(Work::Answer(ticket, answer)),
+            Completed::Answer(ticket, answer) => self.work.push(Work::Answer(ticket, *answer)),
         }
         Ok(())
     }

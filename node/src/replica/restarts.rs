@@ -52,7 +52,7 @@ impl Replica {
                     let generation = unused.rows.engines().generation;
                     drop(unused);
                     disk.remove_engines(&|other| other == generation)?;
-                    Ok(Completed::Answer(ticket, answer))
+                    Ok(Completed::Answer(ticket, Box::new(answer)))
                 })
             }
             Cause::Init { .. } | Cause::Recover(_) => Work::Answer(ticket, answer),

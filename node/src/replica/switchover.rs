@@ -31,25 +31,19 @@ impl Replica {
             .filter(|seat| name.is_none_or(|name| seat.name == name));
         let others: Vec<MemberId> =
             voters.map(|seat| seat.id).filter(|&id| id != self.id()).collect();
-        match (self.best_successor(&others), name) {
-            (Some(to), _) => self.begin_switchover(Some(ticket), to),
-            (None, Some(name)) if others.is_empty() => {
-                self.refuse(
-                    ticket,
-                    Error::new(
-                        Code::NotFound,
-                        format!("no voter is named {name:?}: see /v1/status"),
-                    ),
-                );
+        let error = match (self.best_successor(&others), name) {
+            (Some(to), _) => return self.begin_switchover(Some(ticket), to),
+            (None, _) if !others.is_empty() => {
+                Error::unavailable("no successor is reachable and up to date yet: try again")
             }
-            (None, _) => self.refuse(
-                ticket,
-                Error::new(
-                    Code::Protocol,
-                    "no other voter is reachable and up to date: the primary stays",
-                ),
-            ),
-        }
+            (None, Some(name)) => {
+                Error::new(Code::NotFound, format!("no voter is named {name:?}: see /v1/status"))
+            }
+            (None, None) => {
+                Error::new(Code::Protocol, "the primary is the only voter: add replicas first")
+            }
+        };
+        self.refuse(ticket, error);
     }
 
     pub(super) fn best_successor(&self, among: &[MemberId]) -> Option<MemberId> {

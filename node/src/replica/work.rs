@@ -103,7 +103,7 @@ pub(super) enum Completed {
     Checkpoint(Engines),
     Fetch(Result<Vec<Record>>),
     Restart(Box<Recovered>),
-    Answer(Ticket, Answered),
+    Answer(Ticket, Box<Answered>),
 }
 
 impl Work {
@@ -119,7 +119,7 @@ impl Work {
         Self::job(move |disk| {
             let answer =
                 read(disk).map_err(|cause| Error::unavailable(format!("{cause:#}")).into());
-            Ok(Completed::Answer(ticket, answer))
+            Ok(Completed::Answer(ticket, Box::new(answer)))
         })
     }
 }

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use bytes::Bytes;
 use tokio::io::{AsyncRead, BufReader};
 use tokio::sync::{Mutex, mpsc, oneshot, watch};
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 use xashard_client::wire::{Admin, Branch, MemberId, Request, Role, Status, Switchover};
 use xashard_client::{Code, Error, Stream};
 
@@ -18,6 +18,8 @@ use super::streams;
 use crate::disk::Folder;
 use crate::replica::{Answered, Authority, Outlook, Refusal};
 
+/// A primary that has only just taken over has not yet heard from all the others.
+const SUCCESSOR_WAIT: Duration = Duration::from_millis(500);
 const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
 /// A sender closes a link that it has not used for half this long.
 const PEER_SILENCE: Duration = Duration::from_secs(120);
@@ -143,14 +145,16 @@ impl Handle {
 
     /// Moves the primary's role away, if this replica has it and another can take it.
     pub async fn hand_over(&self) {
-        if self.0.outlook.borrow().role != Role::Primary {
-            return;
-        }
-        if let Err(refusal) = self
-            .call(Request::Admin(Admin::Switchover(Switchover::default())), Authority::Admin)
-            .await
-        {
-            tracing::info!("stopping as the primary: {}", into_error(refusal).message);
+        let deadline = Instant::now() + SUCCESSOR_WAIT;
+        while self.0.outlook.borrow().role == Role::Primary {
+            let switchover = Request::Admin(Admin::Switchover(Switchover::default()));
+            match self.call(switchover, Authority::Admin).await.map_err(into_error) {
+                Ok(_) => return,
+                Err(error) if error.safe_to_retry && Instant::now() < deadline => {
+                    sleep(SUCCESSOR_WAIT / 20).await
+                }
+                Err(error) => return tracing::info!("stopping as the primary: {}", error.message),
+            }
         }
     }
 

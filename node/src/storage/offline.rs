@@ -86,18 +86,17 @@ pub fn verify_disk(disk: &dyn Disk) -> Result<Verified> {
     let Recovered { shard, state, history, unapplied, summary, .. } =
         recover(disk, Access::Inspect)?;
     let (_, header) = Reader::open(disk, history.member, history.segments[0].number)?;
-    let mut expected = Expected::default();
     // Events between a header's executed set and its segment's first may be purged.
-    expected.sees_all = header.executed + 1 >= history.first_retained();
-    expected.prepared =
-        header.prepared.into_iter().map(|(xid, event)| (xid, (event, None))).collect();
+    let sees_all = header.executed + 1 >= history.first_retained();
+    let prepared = header.prepared.into_iter().map(|(xid, event)| (xid, (event, None))).collect();
+    let mut expected = Expected { prepared, rows: BTreeMap::new() };
     history.read(disk, history.first_retained(), state.ledger.applied, |record| {
         expected.follow(record.number, Event::decode(&record.event)?);
         Ok(true)
     })?;
 
     let recovered: BTreeMap<Xid, u64> = state.ledger.prepared_set().into_iter().collect();
-    let is_known = |event: u64| expected.sees_all || event >= history.first_retained();
+    let is_known = |event: u64| sees_all || event >= history.first_retained();
     let in_log = expected.prepared.iter().map(|(xid, (event, _))| (xid, event));
     ensure!(
         in_log
@@ -127,9 +126,7 @@ pub fn verify_disk(disk: &dyn Disk) -> Result<Verified> {
     })
 }
 
-#[derive(Default)]
 struct Expected {
-    sees_all: bool,
     /// Each with the event that prepared it, and its writes unless that event is purged.
     prepared: BTreeMap<Xid, (u64, Option<Vec<Write>>)>,
     rows: BTreeMap<Bytes, (u64, Option<Bytes>)>,

@@ -74,7 +74,7 @@ async fn writes_through_a_replica_go_on_across_switchovers() {
             // A new primary refuses until it has heard that the successor has caught up.
             eventually("a switchover", async || {
                 let said = api.post("/v1/admin/switchover", json!({"to": to})).await;
-                said.code() != "XAER_PROTO" && said.ok()["code"] == "XA_OK"
+                said.code() != "XAER_RMFAIL" && said.ok()["code"] == "XA_OK"
             })
             .await;
             eventually(to, async || api.status().await["primary"] == to).await;
