@@ -3,6 +3,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use futures::future::join_all;
 use xashard_client::wire::{
     Action, Consistency, CreateTable, Op, OpResult, Reply, Request, Scan, Transact,
 };
@@ -13,29 +14,35 @@ use crate::check::Kind;
 use crate::client::Client;
 use crate::clock::{self, chance, pick, sleep, within};
 
+/// How long a program waits for one piece of work before it starts the next beside it.
+const PATIENCE_MS: u64 = 500;
+
 pub async fn run(world: Rc<World>, pause_ms: u64) {
     let client = Client { skew_ms: world.any_skew_ms(), ..Client::APPLICATION };
     let coordinator = Coordinator::new(client);
+    let mut slow = Vec::new();
     while !world.healed.get() {
-        let work = async {
-            match fastrand::u8(..20) {
-                0..7 => {
-                    let plan = world.any_transaction(Kind::Transaction);
-                    one_request(&world, &coordinator, &plan).await.ok();
-                }
-                7..14 => interactive(&world, &coordinator).await,
-                14..17 => plain_read(&world, world.any_shard().name, None).await,
-                17 => write_and_read_back(&world).await,
-                _ => churn(&world).await,
-            }
-        };
-        if chance(0.1) {
-            let lifetime_ms = pick(&[10, 50, 200]);
-            within(fastrand::u64(..lifetime_ms), work).await;
-        } else {
-            work.await;
+        let lifetime_ms = if chance(0.1) { pick(&[10, 50, 200]) } else { 60_000 };
+        let work = any_work(world.clone(), coordinator.clone());
+        let mut work = clock::start(within(fastrand::u64(lifetime_ms / 10..lifetime_ms), work));
+        if within(PATIENCE_MS, &mut work).await.is_none() {
+            slow.push(work);
         }
         sleep(fastrand::u64(..pause_ms)).await;
+    }
+    join_all(slow).await;
+}
+
+async fn any_work(world: Rc<World>, coordinator: Coordinator<Client>) {
+    match fastrand::u8(..20) {
+        0..7 => {
+            let plan = world.any_transaction(Kind::Transaction);
+            one_request(&world, &coordinator, &plan).await.ok();
+        }
+        7..14 => interactive(&world, &coordinator).await,
+        14..17 => plain_read(&world, world.any_shard().name, None).await,
+        17 => write_and_read_back(&world).await,
+        _ => churn(&world).await,
     }
 }
 

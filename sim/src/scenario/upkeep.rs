@@ -14,9 +14,12 @@ use crate::shard::Shard;
 /// Any machine that has a replica's data may still be needed for a majority.
 pub async fn restart_the_dead(world: Rc<World>, shard: Shard) {
     let mut started = shard.size.get();
-    while !world.healed.get() {
+    loop {
         sleep(100).await;
         started = started.max(shard.size.get());
+        if world.healed.get() {
+            return shard.machines[..started].iter().for_each(|node| node.start());
+        }
         for node in shard.machines[..started].iter().filter(|node| !node.is_up() && chance(0.25)) {
             if chance(0.25) {
                 node.disk().arm(fastrand::usize(..25), pick(&Fault::ALL));
@@ -24,7 +27,6 @@ pub async fn restart_the_dead(world: Rc<World>, shard: Shard) {
             node.start();
         }
     }
-    shard.machines[..started].iter().for_each(|node| node.start());
 }
 
 /// Replaces a disk or scales the shard, but only once the last such change is complete: a shard
