@@ -29,7 +29,13 @@ fn put(key: &str, value: i64) -> Request {
 
 fn switch_over(ns: &Namespace, to: &str) {
     let request = Request::Admin(Admin::Switchover(Switchover { to: Some(to.into()) }));
-    ns.connect("service/east-rw", Token::Admin).retry::<Answer>(request);
+    let admin = ns.connect("service/east-rw", Token::Admin);
+    // The primary refuses while the successor is catching up.
+    wait_until("the switchover to be accepted", || match admin.call::<Answer>(request.clone()) {
+        Ok(_) => true,
+        Err(error) if matches!(error.code, Code::Protocol | Code::Unavailable) => false,
+        Err(error) => panic!("{error}"),
+    });
     wait_until("the status to follow the switchover", || ns.primary("east") == to);
 }
 
