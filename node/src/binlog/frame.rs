@@ -89,16 +89,16 @@ impl Place {
 
     /// Whether what lies here, being no whole frame, is what an interrupted write leaves.
     /// `size` is the length that the file had before anything was appended.
-    pub fn is_torn(self, file: &[u8], size: usize) -> bool {
+    pub fn is_unfinished(self, file: &[u8], size: usize) -> bool {
         let (length, blanks) = self.head(file).unwrap_or((HEAD_BYTES, 0));
-        let unwritten = match file.get(self.offset..self.offset + length) {
+        match file.get(self.offset..self.offset + length) {
             Some(frame) => self.blank_sectors(frame) > blanks,
             None => file.len() >= size,
-        };
-        // A later frame is begun only when this one is synced.
-        unwritten
-            && !(self.offset + 1..file.len())
-                .any(|offset| file[offset] == MARK && Self { offset, ..self }.head(file).is_some())
+        }
+    }
+
+    pub fn starts_frame(self, file: &[u8]) -> bool {
+        self.head(file).is_some()
     }
 
     fn blank_sectors(self, frame: &[u8]) -> u32 {

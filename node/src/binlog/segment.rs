@@ -4,7 +4,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::frame::{Frame, Header, Place};
-use crate::disk::{self, Disk};
+use crate::disk::{self, Disk, SECTOR_BYTES};
 use crate::format::{PREAMBLE_BYTES, SEGMENT};
 use crate::remedy::{REJOIN, cannot_read, cannot_write};
 
@@ -88,11 +88,13 @@ impl Reader {
 
     /// Fails if something that was synced is damaged. Gives the length of a torn tail, 0 for none.
     pub fn check_end(&self) -> Result<usize> {
-        ensure!(self.end.is_torn(&self.file, self.size), self.damage());
-        Ok(self.file[self.end.offset..]
-            .iter()
-            .rposition(|&byte| byte != 0)
-            .map_or(0, |last| last + 1))
+        let written = written_bytes(&self.file[self.end.offset..]);
+        // A later frame is begun only when this one is synced.
+        let is_followed = (1..written).any(|skipped| {
+            Place { offset: self.end.offset + skipped, ..self.end }.starts_frame(&self.file)
+        });
+        ensure!(self.end.is_unfinished(&self.file, self.size) && !is_followed, self.damage());
+        Ok(written)
     }
 
     /// Blanks a torn tail, and makes what was read durable. The last frame is written again: after
@@ -111,4 +113,12 @@ impl Reader {
     pub fn damage(&self) -> String {
         format!("{} is damaged at offset {}: {REJOIN}", self.path, self.end.offset)
     }
+}
+
+/// The length of `bytes` less the zeros at their end.
+fn written_bytes(mut bytes: &[u8]) -> usize {
+    while let Some(rest) = bytes.strip_suffix(&[0; SECTOR_BYTES]) {
+        bytes = rest;
+    }
+    bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)
 }
