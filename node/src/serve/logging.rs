@@ -17,7 +17,7 @@ pub struct Logging {
     #[arg(long, env = "XASHARD_LOG_FORMAT", value_enum, default_value_t = Format::Text)]
     log_format: Format,
     /// What is logged: a level, or filters such as `info,xashard::http=debug`
-    #[arg(long, env = "XASHARD_LOG", value_name = "FILTER", default_value = "info,lsm_tree=warn")]
+    #[arg(long, env = "XASHARD_LOG", value_name = "FILTER", default_value = "info,lsm_tree=error")]
     log: String,
 }
 
