@@ -47,7 +47,9 @@ fn next_step(
     let mut waiting_for = None;
     for member in wanted {
         let (name, url) = (member.name.clone(), member.url.clone());
-        match (seats.iter().find(|seat| fits(seat, member)), member.id) {
+        // While a volume is being replaced, a name alone may fit two seats.
+        let mut fitting = seats.iter().filter(|seat| fits(seat, member));
+        match (fitting.next().filter(|_| fitting.next().is_none()), member.id) {
             (None, Some(id)) => return Step::Set(Seat { id, name, url, voter: false }),
             (None, None) => waiting_for = Some(format!("waiting for {name} to answer")),
             (Some(seat), _) if seat.name != name || seat.url != url => {
@@ -204,6 +206,13 @@ mod tests {
             ),
             Step::Done
         );
+    }
+
+    #[test]
+    fn a_silent_name_with_two_seats_is_not_done() {
+        let seats = [seat(1, "a", true), seat(2, "b", true), seat(3, "b", true)];
+        let step = step(&seats, &[("a", Some(1)), ("b", None)], &[UpToDate, Unreachable, Lagging]);
+        assert_eq!(step, Step::Wait("waiting for b to answer".into()));
     }
 
     #[test]
