@@ -48,22 +48,32 @@ func (b *bench) tail() {
 func (b *bench) transfers() {
 	c := b.start(cluster.Options{West: 3})
 	defer c.Remove()
-	load := b.branchLoad(usualClients)
-	branches := b.measure(c, load).rates
-	load.Workload = "transfers"
-	transfers := b.measure(c, load).rates
+	rate := func(workload string) float64 {
+		load := b.branchLoad(usualClients)
+		load.Workload = workload
+		return c.Bench(load).Rate
+	}
+	// The two take turns, since the machine's speed drifts.
+	var branches, transfers samples
+	for range b.repeats {
+		branches, transfers = append(branches, rate("branches")), append(transfers, rate("transfers"))
+	}
 	branches.print("On one shard", 0, "branches/s")
 	transfers.print("Across two shards", 0, "transfers/s")
 	printRatio("Transfers beside branches", transfers.median(), branches.median())
 }
 
 func (b *bench) tls() {
-	rates := func(options cluster.Options) samples {
+	rate := func(options cluster.Options) float64 {
 		c := b.start(options)
 		defer c.Remove()
-		return b.measure(c, b.branchLoad(usualClients)).rates
+		return c.Bench(b.branchLoad(usualClients)).Rate
 	}
-	plain, secure := rates(cluster.Options{}), rates(cluster.Options{Credentials: b.credentials})
+	var plain, secure samples
+	for range b.repeats {
+		plain = append(plain, rate(cluster.Options{}))
+		secure = append(secure, rate(cluster.Options{Credentials: b.credentials}))
+	}
 	plain.print("Without TLS and token", 0, "branches/s")
 	secure.print("With both", 0, "branches/s")
 	printRatio("With beside without", secure.median(), plain.median())
