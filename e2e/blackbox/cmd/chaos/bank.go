@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"log"
 	"maps"
@@ -99,7 +100,7 @@ func (b *bank) audit(via *cluster.Replica) api.Outcome {
 
 // check replays the transfers that left receipts, and compares the balances.
 func (b *bank) check() {
-	east, west := b.readAll(b.cluster.East, receiptTable, receiptPrefix), b.readAll(b.cluster.West, receiptTable, receiptPrefix)
+	east, west, balances := b.readBooks()
 	expected, outcomes := maps.Clone(b.opening), map[api.Outcome]int{}
 	for _, t := range b.transfers {
 		committed := east[t.receipt] != 0
@@ -112,11 +113,25 @@ func (b *bank) check() {
 		}
 		outcomes[t.outcome]++
 	}
-	balances := b.readAll(b.cluster.East, accountTable, accountPrefix)
-	maps.Copy(balances, b.readAll(b.cluster.West, accountTable, accountPrefix))
 	must.Hold(maps.Equal(balances, expected), "the balances are %v, but the receipts make %v", balances, expected)
 	must.Hold(outcomes[api.Done] > 0, "no transfer succeeded: %v", outcomes)
 	log.Printf("the balances match %d receipts on both shards: %v", len(east), outcomes)
+}
+
+// readBooks gives each shard's receipts and all balances, as of one moment. TCP may deliver a transfer
+// of unknown outcome long after a partition has healed, so it reads again if one commits meanwhile.
+func (b *bank) readBooks() (east, west, balances map[string]int64) {
+	receipts := func(shard *cluster.Shard) map[string]int64 { return b.readAll(shard, receiptTable, receiptPrefix) }
+	must.Eventually("the last transfers to end", func() error {
+		east, west = receipts(b.cluster.East), receipts(b.cluster.West)
+		balances = b.readAll(b.cluster.East, accountTable, accountPrefix)
+		maps.Copy(balances, b.readAll(b.cluster.West, accountTable, accountPrefix))
+		if !maps.Equal(east, receipts(b.cluster.East)) || !maps.Equal(west, receipts(b.cluster.West)) {
+			return errors.New("the receipts still change")
+		}
+		return nil
+	})
+	return east, west, balances
 }
 
 func (b *bank) readAll(shard *cluster.Shard, table, prefix string) map[string]int64 {
