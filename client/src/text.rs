@@ -1,6 +1,10 @@
 //! What the identifiers' text forms share.
 
 use std::fmt;
+use std::marker::PhantomData;
+use std::str::FromStr;
+
+use crate::Error;
 
 /// Makes a type with `Display` and `FromStr` a string in JSON, OpenAPI and debug output.
 macro_rules! as_text {
@@ -13,8 +17,7 @@ macro_rules! as_text {
 
         impl<'de> serde::Deserialize<'de> for $name {
             fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                let parsed: Result<Self, crate::Error> = String::deserialize(deserializer)?.parse();
-                parsed.map_err(|error| serde::de::Error::custom(&error.message))
+                deserializer.deserialize_str(crate::text::Parser(std::marker::PhantomData))
             }
         }
 
@@ -36,6 +39,21 @@ macro_rules! as_text {
     };
 }
 pub(crate) use as_text;
+
+/// Parses a string where it lies in the input.
+pub(crate) struct Parser<T>(pub PhantomData<T>);
+
+impl<T: FromStr<Err = Error>> serde::de::Visitor<'_> for Parser<T> {
+    type Value = T;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("a string")
+    }
+
+    fn visit_str<E: serde::de::Error>(self, text: &str) -> Result<T, E> {
+        text.parse().map_err(|error: Error| E::custom(&error.message))
+    }
+}
 
 pub(crate) struct Hex<'a>(pub &'a [u8]);
 

@@ -1,5 +1,6 @@
 //! The name of a branch, and its text form `GTRID[,BQUAL[,FORMAT]]`.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
@@ -36,11 +37,7 @@ impl Xid {
         if format == -1 {
             return Err(Error::invalid("format id -1 means the null XID: use another"));
         }
-        Ok(Self {
-            parts: gtrid.iter().chain(bqual).copied().collect(),
-            gtrid_len: gtrid.len() as u8,
-            format,
-        })
+        Ok(Self { parts: [gtrid, bqual].concat().into(), gtrid_len: gtrid.len() as u8, format })
     }
 
     /// The branch of transaction `gtrid` on `shard`.
@@ -99,24 +96,31 @@ impl FromStr for Xid {
 as_text!(Xid, "order-17,east");
 
 fn is_plain(byte: u8) -> bool {
-    byte.is_ascii_alphanumeric() || b"._:-".contains(&byte)
+    byte.is_ascii_alphanumeric() | matches!(byte, b'.' | b'_' | b':' | b'-')
+}
+
+/// With no early exit, the compiler checks many bytes at a time.
+fn all_plain(part: &[u8]) -> bool {
+    part.iter().fold(true, |all, &byte| all & is_plain(byte))
 }
 
 pub(crate) fn write_part(part: &[u8], formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
     // URLs drop the segments "." and "..", and a leading "0x" would read back as hex.
-    let reads_back =
-        part.iter().copied().all(is_plain) && !matches!(part, b"." | b".." | [b'0', b'x', ..]);
+    let reads_back = all_plain(part) && !matches!(part, b"." | b".." | [b'0', b'x', ..]);
     match str::from_utf8(part) {
         Ok(plain) if reads_back => formatter.write_str(plain),
         _ => write!(formatter, "0x{}", Hex(part)),
     }
 }
 
-pub(crate) fn read_part(text: &str) -> Result<Vec<u8>, Error> {
+pub(crate) fn read_part(text: &str) -> Result<Cow<'_, [u8]>, Error> {
     if let Some(digits) = text.strip_prefix("0x") {
-        return from_hex(digits.as_bytes()).ok_or_else(|| {
+        return from_hex(digits.as_bytes()).map(Cow::Owned).ok_or_else(|| {
             Error::invalid("an XID part that starts with 0x must go on with pairs of hex digits")
         });
+    }
+    if all_plain(text.as_bytes()) {
+        return Ok(text.as_bytes().into());
     }
     if let Some(other) = text.chars().find(|&c| c != '%' && !u8::try_from(c).is_ok_and(is_plain)) {
         return Err(Error::invalid(format!(
