@@ -140,6 +140,11 @@ impl Error {
             _ => 409,
         }
     }
+
+    /// Restores what only the HTTP status tells.
+    pub(crate) fn sent_with(self, status: u16) -> Self {
+        self.with(|error| error.past_limit = matches!(status, 413 | 429))
+    }
 }
 
 impl Deref for Error {

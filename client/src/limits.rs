@@ -12,5 +12,6 @@ pub const DEFAULT_SCAN_ROWS: usize = 1_000;
 pub const DEFAULT_TIMEOUT_MS: u64 = 60_000;
 pub const DEFAULT_LOCK_WAIT_MS: u64 = 10_000;
 pub const OPS: usize = 100_000;
+pub const BATCH_CALLS: usize = 256;
 /// The most that `timeout_ms` or `lock_wait_ms` may be.
 pub const WAIT_MS: u64 = 86_400_000;

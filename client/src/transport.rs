@@ -1,6 +1,6 @@
 //! All that the coordinator and the resolver need of the world.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use crate::wire::{Reply, Request};
 use crate::{Error, Secret};
@@ -19,10 +19,14 @@ pub trait Transport: Clone + Send + Sync + 'static {
         request: Request,
     ) -> impl Future<Output = Result<Reply, Error>> + Send;
 
-    fn sleep(&self, duration: Duration) -> impl Future<Output = ()> + Send;
+    fn sleep(&self, duration: Duration) -> impl Future<Output = ()> + Send {
+        tokio::time::sleep(duration)
+    }
 
     /// Milliseconds since 1970. Only orders gtrids: no promise depends on it.
-    fn now_ms(&self) -> u64;
+    fn now_ms(&self) -> u64 {
+        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
+    }
 
     fn new_secret(&self) -> Secret {
         Secret::random()

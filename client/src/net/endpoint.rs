@@ -4,7 +4,7 @@ use std::error::Error as StdError;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use http::header::{AUTHORIZATION, HOST};
 use http::{HeaderName, HeaderValue, Method, Response};
 use http_body_util::{BodyExt, Full};
@@ -17,7 +17,7 @@ use super::pool::Pool;
 use super::route::Route;
 use super::{Access, Address};
 use crate::Error;
-use crate::wire::{Directory, Reply, Request, Status};
+use crate::wire::{CallAnswer, Directory, Reply, Request, Status};
 
 /// On an answer that was forwarded: the URL of the primary.
 pub const PRIMARY_HEADER: &str = "xashard-primary";
@@ -27,6 +27,9 @@ pub const SHARD_HEADER: &str = "xashard-shard";
 
 /// How long an answer may take, beyond the lock waits that the request allows.
 const ANSWER_LIMIT: Duration = Duration::from_secs(15);
+
+/// A result, with the primary's URL if the replica forwarded the request.
+pub(super) type Hinted<R> = (Result<R, Error>, Option<Address>);
 
 /// Sends requests to one URL. Clones share their connections.
 ///
@@ -90,7 +93,7 @@ impl Endpoint {
     /// Sends any request, whose URI is a path, and reads the whole answer whatever its status.
     /// It adds the token unless the request has an `Authorization` header.
     pub async fn send(&self, request: http::Request<Bytes>) -> Result<Response<Bytes>, Error> {
-        self.send_within(ANSWER_LIMIT, request).await
+        self.send_within(ANSWER_LIMIT, request, |_| {}).await
     }
 
     /// As [`send`](Self::send), for bodies of any size: on a connection of its own, with no timeout.
@@ -102,15 +105,33 @@ impl Endpoint {
         connection.send_request(self.sign(request)).await.map_err(|cause| self.lost(&cause))
     }
 
-    /// Also returns the primary's URL, if the replica forwarded the request.
-    pub(super) async fn follow(&self, route: &Route) -> (Result<Reply, Error>, Option<Address>) {
+    pub(super) async fn follow(&self, route: &Route) -> Hinted<Reply> {
         let limit = ANSWER_LIMIT.saturating_add(route.wait);
-        match async { self.send_within(limit, route.to_http()?).await }.await {
-            Ok(response) => {
-                let hint = response.headers().get(PRIMARY_HEADER);
-                let primary = hint.and_then(|url| url.to_str().ok()?.parse().ok());
-                (self.read(&response, route.decode), primary)
+        match async { self.send_within(limit, route.to_http()?, |_| {}).await }.await {
+            Ok(response) => (self.read(&response, route.decode), primary_of(&response)),
+            Err(error) => (Err(error), None),
+        }
+    }
+
+    /// Posts the JSON of a batch, and passes each answer on as it comes.
+    pub(super) async fn batch(
+        &self,
+        batch: Bytes,
+        wait: Duration,
+        mut pass_on: impl FnMut(CallAnswer),
+    ) -> Hinted<()> {
+        let request = http::Request::post("/v1/admin/batch").body(batch);
+        let take_answers = |body: &mut BytesMut| {
+            // Every answer ends so. Otherwise a long one would be parsed again with each chunk.
+            if body.ends_with(b"}\n") {
+                let mut answers = serde_json::Deserializer::from_slice(body).into_iter();
+                answers.by_ref().map_while(Result::ok).for_each(&mut pass_on);
+                drop(body.split_to(answers.byte_offset()));
             }
+        };
+        let request = request.expect("the path is valid");
+        match self.send_within(ANSWER_LIMIT + wait, request, take_answers).await {
+            Ok(response) => (self.read(&response, |_| Ok(())), primary_of(&response)),
             Err(error) => (Err(error), None),
         }
     }
@@ -131,15 +152,17 @@ impl Endpoint {
         })
     }
 
+    /// `take` may take from the front of a successful answer's body, each time that it has grown.
     async fn send_within(
         &self,
         limit: Duration,
         request: http::Request<Bytes>,
+        take: impl FnMut(&mut BytesMut),
     ) -> Result<Response<Bytes>, Error> {
         let limit = self.timeout.unwrap_or(limit);
         let only_reads = request.method() == Method::GET;
         let mut sent = false;
-        let exchange = self.exchange(self.sign(request.map(Full::new)), &mut sent);
+        let exchange = self.exchange(self.sign(request.map(Full::new)), &mut sent, take);
         let result = timeout(limit, exchange).await.unwrap_or_else(|_| {
             let address = self.address();
             Err(Error::outcome_unknown(format!(
@@ -157,6 +180,7 @@ impl Endpoint {
         &self,
         mut request: http::Request<Full<Bytes>>,
         sent: &mut bool,
+        take: impl FnMut(&mut BytesMut),
     ) -> Result<Response<Bytes>, Error> {
         loop {
             let (mut connection, reused) = match self.shared.pool.take() {
@@ -170,10 +194,9 @@ impl Endpoint {
             *sent = true;
             match connection.try_send_request(request).await {
                 Ok(response) => {
-                    let (head, body) = response.into_parts();
-                    let body = body.collect().await.map_err(|cause| self.lost(&cause))?;
+                    let whole = collect(response, take).await.map_err(|cause| self.lost(&cause))?;
                     self.shared.pool.keep(connection);
-                    return Ok(Response::from_parts(head, body.to_bytes()));
+                    return Ok(whole);
                 }
                 Err(mut failure) => {
                     // hyper hands back a request of which it wrote nothing.
@@ -222,6 +245,25 @@ impl Endpoint {
     }
 }
 
+async fn collect(
+    response: Response<Incoming>,
+    mut take: impl FnMut(&mut BytesMut),
+) -> hyper::Result<Response<Bytes>> {
+    let (head, mut chunks) = response.into_parts();
+    let mut body = BytesMut::new();
+    while let Some(frame) = chunks.frame().await {
+        body.extend_from_slice(&frame?.into_data().unwrap_or_default());
+        if head.status.is_success() {
+            take(&mut body);
+        }
+    }
+    Ok(Response::from_parts(head, body.freeze()))
+}
+
+fn primary_of(response: &Response<Bytes>) -> Option<Address> {
+    response.headers().get(PRIMARY_HEADER)?.to_str().ok()?.parse().ok()
+}
+
 /// The error that an unsuccessful answer holds.
 pub fn refusal(response: &Response<Bytes>) -> Error {
     let status = response.status();
@@ -229,5 +271,5 @@ pub fn refusal(response: &Response<Bytes>) -> Error {
     let error: Error = serde_json::from_slice(response.body()).unwrap_or_else(|_| {
         Error::outcome_unknown(format!("the answer {status} is not from a replica: check the URL"))
     });
-    error.with(|error| error.past_limit = matches!(status.as_u16(), 413 | 429))
+    error.sent_with(status.as_u16())
 }

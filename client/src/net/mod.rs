@@ -2,9 +2,11 @@
 
 mod access;
 mod address;
+mod batcher;
 mod client;
 mod endpoint;
 mod pool;
+mod replicas;
 mod route;
 
 pub use access::{Access, crypto_provider};

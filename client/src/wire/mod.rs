@@ -1,6 +1,7 @@
 //! What is asked of a shard and what it answers, as types. Each request is one HTTP route.
 
 mod admin;
+mod batch;
 mod branch;
 mod decision;
 mod op;
@@ -9,6 +10,7 @@ mod table;
 mod xa;
 
 pub use admin::*;
+pub use batch::*;
 pub use branch::*;
 pub use decision::*;
 pub use op::*;

@@ -8,7 +8,8 @@ use utoipa::ToSchema;
 use super::{Decision, Home, Op, OpFields, OpResult};
 use crate::{Code, Gtid, Gtrid, Secret};
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
 pub enum Verb {
     Start(Work),
     /// Takes neither `join`, `resume` nor `timeout_ms`.

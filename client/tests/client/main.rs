@@ -1,5 +1,6 @@
 //! What the client does without a real shard. The node's tests run it against real ones.
 
+mod batches;
 mod endpoint;
 mod failover;
 mod script;

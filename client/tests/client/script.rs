@@ -22,7 +22,12 @@ pub const OK: Cue = Cue::Answer(200, String::new(), OK_BODY);
 
 pub struct Server {
     pub url: String,
-    cues: Arc<Mutex<VecDeque<Cue>>>,
+    script: Arc<Mutex<Script>>,
+}
+
+struct Script {
+    cues: VecDeque<Cue>,
+    paths: Vec<String>,
 }
 
 impl Server {
@@ -30,18 +35,23 @@ impl Server {
     pub async fn start(cues: &[Cue]) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
-        let cues = Arc::new(Mutex::new(VecDeque::from(cues.to_vec())));
-        let shared = cues.clone();
+        let script = Arc::new(Mutex::new(Script { cues: cues.to_vec().into(), paths: vec![] }));
+        let shared = script.clone();
         tokio::spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
                 tokio::spawn(serve(stream, shared.clone()));
             }
         });
-        Self { url, cues }
+        Self { url, script }
     }
 
     pub fn cues_left(&self) -> usize {
-        self.cues.lock().unwrap().len()
+        self.script.lock().unwrap().cues.len()
+    }
+
+    /// Of the requests so far.
+    pub fn paths(&self) -> Vec<String> {
+        self.script.lock().unwrap().paths.clone()
     }
 }
 
@@ -57,14 +67,20 @@ pub fn write() -> Request {
     Request::Xa("x".parse().unwrap(), Verb::Forget)
 }
 
-async fn serve(mut stream: TcpStream, cues: Arc<Mutex<VecDeque<Cue>>>) {
+/// `None` until the whole request is there.
+fn path_of(request: &[u8]) -> Option<String> {
+    let (head, body) = str::from_utf8(request).ok()?.split_once("\r\n\r\n")?;
+    let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
+    head.split(' ').nth(1).filter(|_| body.len() >= length.unwrap_or(0)).map(String::from)
+}
+
+async fn serve(mut stream: TcpStream, script: Arc<Mutex<Script>>) {
     let mut request: Vec<u8> = Vec::new();
     while stream.read_buf(&mut request).await.is_ok_and(|length| length > 0) {
-        if !request.ends_with(b"\r\n\r\n") {
-            continue;
-        }
+        let Some(path) = path_of(&request) else { continue };
         request.clear();
-        let cue = cues.lock().unwrap().pop_front().expect("a cue for each request");
+        script.lock().unwrap().paths.push(path);
+        let cue = script.lock().unwrap().cues.pop_front().expect("a cue for each request");
         let (status, headers, body) = match &cue {
             Cue::Answer(status, headers, body) => (*status, headers.as_str(), *body),
             Cue::OkAndClose => (200, "", OK_BODY),

@@ -1,5 +1,6 @@
 //! Reads request bodies within a limit for each, and a budget for all.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -20,25 +21,26 @@ pub struct BodyLimit {
 }
 
 /// The bytes that the bodies of unanswered requests may still take.
-pub struct Budget(AtomicUsize);
+#[derive(Clone)]
+pub struct Budget(Arc<AtomicUsize>);
 
 /// One request's share of the budget, given back when it is dropped.
-pub struct Share<'a> {
-    budget: &'a Budget,
+pub struct Share {
+    budget: Budget,
     bytes: usize,
 }
 
 impl Budget {
     pub fn new(bytes: usize) -> Self {
-        Self(AtomicUsize::new(bytes))
+        Self(Arc::new(bytes.into()))
     }
 
-    pub fn share(&self) -> Share<'_> {
-        Share { budget: self, bytes: 0 }
+    pub fn share(&self) -> Share {
+        Share { budget: self.clone(), bytes: 0 }
     }
 }
 
-impl Share<'_> {
+impl Share {
     /// Bytes are counted as they arrive, so that a mere `Content-Length` reserves nothing.
     pub async fn read(&mut self, body: &mut Incoming, limit: BodyLimit) -> Result<Bytes, Error> {
         if body.size_hint().lower() > limit.bytes as u64 {
@@ -69,7 +71,7 @@ impl Share<'_> {
     }
 }
 
-impl Drop for Share<'_> {
+impl Drop for Share {
     fn drop(&mut self) {
         self.budget.0.fetch_add(self.bytes, Relaxed);
     }

@@ -5,10 +5,13 @@ use std::borrow::Cow;
 use serde::de::DeserializeOwned;
 use serde_json::error::Category;
 use xashard_client::limits::JSON_DEPTH;
+use xashard_client::wire::Batch;
 use xashard_client::{Error, Json};
 
 /// The object, its `ops` and the op that stand around a value.
 const ENVELOPE_DEPTH: usize = 3;
+/// The batch, its `calls`, the call and its `verb` that stand around such an object.
+const BATCH_DEPTH: usize = 4;
 
 /// A body that is a stored value.
 pub fn read_value(body: &[u8]) -> Result<Json, Error> {
@@ -17,6 +20,14 @@ pub fn read_value(body: &[u8]) -> Result<Json, Error> {
 
 /// A body that is an object of known fields.
 pub fn read_fields<T: DeserializeOwned>(body: &[u8]) -> Result<T, Error> {
+    read_object(body, JSON_DEPTH + ENVELOPE_DEPTH)
+}
+
+pub fn read_batch(body: &[u8]) -> Result<Batch, Error> {
+    read_object(body, JSON_DEPTH + ENVELOPE_DEPTH + BATCH_DEPTH)
+}
+
+fn read_object<T: DeserializeOwned>(body: &[u8], max_depth: usize) -> Result<T, Error> {
     let text = decode(body)?;
     // serde would take an array as the fields in their order.
     if text.trim_start().starts_with('[') {
@@ -24,7 +35,7 @@ pub fn read_fields<T: DeserializeOwned>(body: &[u8]) -> Result<T, Error> {
             "the body is an array: send a JSON object, such as {\"ops\": […]}",
         ));
     }
-    parse(&text, JSON_DEPTH + ENVELOPE_DEPTH)
+    parse(&text, max_depth)
 }
 
 /// JSON starts with an ASCII character, so zero bytes tell UTF-16 even with no byte-order mark.

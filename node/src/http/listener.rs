@@ -62,7 +62,11 @@ pub async fn accept(listener: TcpListener, server: Arc<Server>) -> Infallible {
     }
 }
 
-async fn serve(socket: TcpStream, server: &Server, connection: &Arc<Connection>) -> io::Result<()> {
+async fn serve(
+    socket: TcpStream,
+    server: &Arc<Server>,
+    connection: &Arc<Connection>,
+) -> io::Result<()> {
     socket.set_nodelay(true)?;
     let tls = server.credentials.borrow().tls.as_ref().map(|tls| tls.server.clone());
     let stream: Box<dyn Stream> = match tls {

@@ -4,6 +4,7 @@
 //! drives the routing, the parsing and the OpenAPI document.
 
 mod backup;
+mod batch;
 mod body;
 mod connection;
 mod json;

@@ -4,9 +4,9 @@ use serde_json::{Map, Value, json};
 use utoipa::openapi::{RefOr, Schema};
 use xashard_client::ErrorBody;
 use xashard_client::limits::{KEY_BYTES, TABLE_NAME_BYTES};
-use xashard_client::wire::{Directory, Status};
+use xashard_client::wire::{Batch, CallAnswer, Directory, Status};
 
-use super::response::{BINARY, JSON};
+use super::response::{BINARY, JSON, JSON_STREAM};
 use super::route::{Action, Route, Shape, shape};
 use super::routes::ROUTES;
 use crate::replica::Authority;
@@ -81,6 +81,10 @@ fn operation(route: &Route, schemas: &mut Schemas) -> Value {
         Action::Call { body, reply, .. } => {
             (body.map(|body| json_body(body, schemas)), json_content(*reply, schemas))
         }
+        Action::Batch => (
+            Some(json_body(shape::<Batch>, schemas)),
+            json!({JSON_STREAM: json_content(shape::<CallAnswer>, schemas)[JSON]}),
+        ),
         Action::Directory => (None, json_content(shape::<Directory>, schemas)),
         Action::Backup => (None, json!({BINARY: {}})),
         Action::Restore => (

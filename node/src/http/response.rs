@@ -10,9 +10,11 @@ use http::{HeaderValue, StatusCode};
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{Either, Full};
 use serde::Serialize;
-use xashard_client::Error;
+use xashard_client::{Error, PRIMARY_HEADER};
 
 pub const JSON: &str = "application/json";
+/// JSON objects, one after another.
+pub const JSON_STREAM: &str = "application/stream+json";
 pub const TEXT: &str = "text/plain; charset=utf-8";
 pub const BINARY: &str = "application/octet-stream";
 const PAGE_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
@@ -26,12 +28,24 @@ pub fn typed(content_type: &'static str, body: impl Into<Bytes>) -> Response {
     response
 }
 
-/// Ends with a line break, for those who read it in a terminal.
 pub fn json(body: &impl Serialize) -> Response {
     let mut bytes = Vec::with_capacity(256);
-    serde_json::to_writer(&mut bytes, body).expect("wire types have a JSON form");
-    bytes.push(b'\n');
+    write_json(&mut bytes, body);
     typed(JSON, bytes)
+}
+
+/// Ends with a line break, for those who read it in a terminal.
+pub fn write_json(bytes: &mut Vec<u8>, value: &impl Serialize) {
+    serde_json::to_writer(&mut *bytes, value).expect("wire types have a JSON form");
+    bytes.push(b'\n');
+}
+
+/// Names the primary, if the request was forwarded to it.
+pub fn forwarded(mut response: Response, primary_url: Option<String>) -> Response {
+    if let Some(url) = primary_url.and_then(|url| HeaderValue::try_from(url).ok()) {
+        response.headers_mut().insert(PRIMARY_HEADER, url);
+    }
+    response
 }
 
 pub fn failure(error: &Error) -> Response {

@@ -14,7 +14,7 @@ use super::json::{read_fields, read_value};
 use super::target::Target;
 use crate::replica::Authority;
 
-const REQUEST_LIMIT: BodyLimit = BodyLimit {
+pub const REQUEST_LIMIT: BodyLimit = BodyLimit {
     bytes: REQUEST_BYTES,
     refusal: || too_large("request", REQUEST_BYTES, "send fewer ops at a time"),
 };
@@ -40,6 +40,7 @@ pub struct Route {
 
 pub enum Action {
     Call { parse: Box<Parse>, limit: BodyLimit, body: Option<Shape>, reply: Shape },
+    Batch,
     Directory,
     Backup,
     Restore,

@@ -102,6 +102,12 @@ fn transactions() -> Vec<Route> {
             Action::with_body::<_, Answer>(|_, transact| Ok(Request::Transact(transact))),
         ),
         route(
+            "batch",
+            "POST /v1/admin/batch",
+            "Make independent XA requests at once; each answer is sent when it is ready",
+            Action::Batch,
+        ),
+        route(
             "resolve",
             "POST /v1/decisions/{gtrid}/resolve",
             "Ask a transaction's home for its outcome, which is an abort if nothing was decided",

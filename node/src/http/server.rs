@@ -1,7 +1,8 @@
 //! Answers one request: finds its route, checks who asks, and does what the route says.
 
+use std::fmt::Display;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use http::header::{ALLOW, CONNECTION, CONTENT_ENCODING};
@@ -10,14 +11,14 @@ use http::{HeaderValue, Method, StatusCode};
 use hyper::body::{Body, Incoming};
 use tokio::time::{Instant, sleep};
 use xashard_client::wire::{Reply, Request};
-use xashard_client::{Code, Error, PRIMARY_HEADER, SHARD_HEADER};
+use xashard_client::{Code, Error, SHARD_HEADER};
 
 use super::body::{Budget, discard};
 use super::connection::Connection;
 use super::response::{self, JSON, Response, TEXT};
 use super::route::{Action, Route};
 use super::target::Target;
-use super::{backup, openapi, peer, routes};
+use super::{backup, batch, openapi, peer, routes};
 use crate::metrics::Metrics;
 use crate::replica::Authority;
 use crate::security::{BrowserGuard, LiveCredentials};
@@ -51,18 +52,10 @@ pub struct Server {
     pub(super) limits: Limits,
     browsers: BrowserGuard,
     metrics: Arc<Metrics>,
-    budget: Budget,
+    pub(super) budget: Budget,
     stopping: AtomicBool,
-    in_flight: AtomicUsize,
-}
-
-/// Counts a request for as long as it lives, however it ends.
-struct InFlight<'a>(&'a AtomicUsize);
-
-impl Drop for InFlight<'_> {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
-    }
+    /// Each request holds a clone for as long as it lives, however it ends.
+    pub(super) in_flight: Arc<()>,
 }
 
 impl Server {
@@ -88,18 +81,17 @@ impl Server {
 
     pub async fn await_answers(&self, limit: Duration) {
         let deadline = Instant::now() + limit;
-        while self.in_flight.load(Relaxed) > 0 && Instant::now() < deadline {
+        while Arc::strong_count(&self.in_flight) > 1 && Instant::now() < deadline {
             sleep(Duration::from_millis(10)).await;
         }
     }
 
     pub(super) async fn respond(
-        &self,
+        self: &Arc<Self>,
         request: http::Request<Incoming>,
         connection: &Arc<Connection>,
     ) -> Response {
-        self.in_flight.fetch_add(1, Relaxed);
-        let _in_flight = InFlight(&self.in_flight);
+        let _in_flight = self.in_flight.clone();
         let (head, mut body) = request.into_parts();
         let found = routes::at_path(head.uri.path()).find(|(route, _)| takes(route, &head.method));
         let mut response = match found {
@@ -108,7 +100,12 @@ impl Server {
                 let followed = self.follow(route, target, &head, &mut body, connection).await;
                 followed.unwrap_or_else(|error| {
                     if route.needs().is_some() {
-                        self.count(route, &head, None, error.code);
+                        self.count(
+                            route.name,
+                            xid_in(&head),
+                            Sender::of(&head.headers),
+                            Err(&error),
+                        );
                     }
                     response::failure(&error)
                 })
@@ -127,7 +124,7 @@ impl Server {
     }
 
     async fn follow(
-        &self,
+        self: &Arc<Self>,
         route: &Route,
         mut target: Target<'_>,
         head: &Parts,
@@ -145,6 +142,7 @@ impl Server {
                 connection.work();
                 Ok(self.call(route, head, request, caller).await)
             }
+            Action::Batch => Box::pin(batch::answer(self, caller, body, connection)).await,
             Action::Directory => {
                 Ok(response::json(&self.service.handle().outlook().borrow().directory))
             }
@@ -203,33 +201,29 @@ impl Server {
         caller: Caller,
     ) -> Response {
         let served = self.service.answer(request, caller).await;
-        let (code, mut response) = match &served.result {
-            Ok(reply @ Reply::Answer(answer)) => (answer.code, response::json(reply)),
-            Ok(reply) => (Code::Ok, response::json(reply)),
-            Err(error) => (error.code, response::failure(error)),
-        };
-        self.count(route, head, served.result.as_ref().ok(), code);
-        if let Some(url) = served.primary_url.and_then(|url| HeaderValue::try_from(url).ok()) {
-            response.headers_mut().insert(PRIMARY_HEADER, url);
-        }
-        response
+        self.count(route.name, xid_in(head), caller.sender, served.result.as_ref());
+        let response = served.result.as_ref().map_or_else(response::failure, response::json);
+        response::forwarded(response, served.primary_url)
     }
 
     /// Logs no key, value or message: any of them may hold a user's data.
-    fn count(&self, route: &Route, head: &Parts, reply: Option<&Reply>, code: Code) {
-        if Sender::of(&head.headers) != Sender::Replica {
+    pub(super) fn count(
+        &self,
+        route: &str,
+        xid: Option<impl Display>,
+        sender: Sender,
+        result: Result<&Reply, &Error>,
+    ) {
+        let (code, gtid) = match result {
+            Ok(Reply::Answer(answer)) => (answer.code, answer.gtid.as_ref()),
+            Ok(_) => (Code::Ok, None),
+            Err(error) => (error.code, None),
+        };
+        if sender != Sender::Replica {
             self.metrics.count_answer(code);
         }
-        tracing::debug!(
-            route = route.name,
-            xid = head.uri.path().strip_prefix("/v1/xa/").and_then(|rest| rest.split('/').next()),
-            gtid = match reply {
-                Some(Reply::Answer(answer)) => answer.gtid.as_ref().map(tracing::field::display),
-                _ => None,
-            },
-            %code,
-            "answered"
-        );
+        let (xid, gtid) = (xid.map(tracing::field::display), gtid.map(tracing::field::display));
+        tracing::debug!(route, xid, gtid, %code, "answered");
     }
 
     fn readiness(&self) -> Result<Response, Error> {
@@ -240,6 +234,10 @@ impl Server {
         }
         Ok(response::typed(TEXT, "ok\n"))
     }
+}
+
+fn xid_in(head: &Parts) -> Option<&str> {
+    head.uri.path().strip_prefix("/v1/xa/")?.split('/').next()
 }
 
 fn takes(route: &Route, method: &Method) -> bool {

@@ -17,7 +17,8 @@ use xashard_client::{Coordinator, Error};
 
 pub use self::caller::{Caller, Sender};
 pub use self::forwarder::Backup;
-use self::primary::{Primary, Question, Served};
+pub use self::primary::Served;
+use self::primary::{Primary, Question};
 use self::shards::Shards;
 use crate::metrics::Metrics;
 use crate::security::LiveCredentials;

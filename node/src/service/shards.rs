@@ -2,7 +2,7 @@
 //! by its directory. A caller chooses only names, never an address.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use xashard_client::wire::{Directory, Reply, Request};
 use xashard_client::{Client, Error, Transport};
@@ -40,7 +40,7 @@ impl Shards {
         }
         self.others.get(&directory, |credentials| {
             match Client::new(&directory, &credentials.as_admin) {
-                Ok(client) => Ok(client.with_patience(PATIENCE)),
+                Ok(client) => Ok(client.with_patience(PATIENCE).with_batches()),
                 Err(error) => {
                     Err(Error::unavailable(format!("the directory is wrong: {}", error.message)))
                 }
@@ -55,13 +55,5 @@ impl Transport for Shards {
             return self.own.call_checked(request).await.result;
         }
         self.client(shard)?.call(shard, request).await.map_err(own_fault)
-    }
-
-    async fn sleep(&self, duration: Duration) {
-        tokio::time::sleep(duration).await;
-    }
-
-    fn now_ms(&self) -> u64 {
-        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
     }
 }

@@ -1,5 +1,6 @@
 //! The HTTP API as a client sees it, on real processes.
 
+mod batches;
 mod branches;
 mod forwarding;
 mod homes;
