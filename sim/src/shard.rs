@@ -54,7 +54,7 @@ impl Shard {
     /// The one of the highest term, if any believes that it is the primary.
     pub(crate) fn present_primary(&self) -> Option<Node> {
         let primaries = self.machines.iter().filter(|node| node.is_primary());
-        primaries.max_by_key(|node| node.look(|replica| replica.gauges().2)).cloned()
+        primaries.max_by_key(|node| node.look(|replica| replica.gauges().term)).cloned()
     }
 
     pub async fn primary(&self) -> Node {

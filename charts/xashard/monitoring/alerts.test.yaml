@@ -158,7 +158,7 @@ tests:
     input_series:
       - series: xashard_disk_size_bytes{namespace="db", shard="east", instance="east-0"}
         values: 100x7 200
-      - series: xashard_disk_free_bytes{namespace="db", shard="east", instance="east-0"}
+      - series: xashard_disk_spare_bytes{namespace="db", shard="east", instance="east-0"}
         values: 50 10x5 1 101
       - series: xashard_disk_low{namespace="db", shard="east", instance="east-0"}
         values: 0x6 1 0
@@ -169,7 +169,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, namespace: db, shard: east}
             exp_annotations:
-              summary: A volume of db/east has 10% free.
+              summary: A volume of db/east has 10% left for new writes.
       - {eval_time: 6m, alertname: XashardDiskFull}
       - eval_time: 7m
         alertname: XashardDiskFull

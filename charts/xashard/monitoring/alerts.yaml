@@ -73,12 +73,12 @@ groups:
           summary: "{{ $labels.namespace }}/{{ $labels.member }} is {{ $value }} events behind its primary."
 
       - alert: XashardDiskFilling
-        expr: min by (namespace, shard) (xashard_disk_free_bytes / xashard_disk_size_bytes) < 0.2
+        expr: min by (namespace, shard) (xashard_disk_spare_bytes / xashard_disk_size_bytes) < 0.2
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: >-
-            A volume of {{ $labels.namespace }}/{{ $labels.shard }} has {{ $value | humanizePercentage }} free.
+            A volume of {{ $labels.namespace }}/{{ $labels.shard }} has {{ $value | humanizePercentage }} left for new writes.
 
       - alert: XashardDiskFull
         expr: max by (namespace, shard) (xashard_disk_low) == 1

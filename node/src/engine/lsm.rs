@@ -12,12 +12,15 @@ use lsm_tree::{AbstractTree, AnyTree, Cache, Config, Guard, SeqNo, SequenceNumbe
 use super::{Change, Engine, MARK_KEY, RowIter, decode_mark, encode_mark};
 use crate::remedy::{cannot_read, cannot_write};
 
+/// Compaction works through a larger tree a few files at a time.
+const COMPACTION_BYTES: u64 = 1 << 30;
 const PENDING_DELETE_BYTES: u64 = 8 << 20;
 
 struct Lsm {
     /// The view sees what was written before this.
     seqno: Arc<SeqNo>,
     applied: u64,
+    disk_bytes: u64,
     files: Arc<LsmFiles>,
 }
 
@@ -41,7 +44,7 @@ pub fn open(path: &Path, cache_bytes: u64) -> Result<Arc<dyn Engine>> {
 fn view(files: Arc<LsmFiles>) -> Result<Arc<dyn Engine>> {
     let seqno = Arc::new(files.seqnos.get());
     files.views.lock().expect("no holder panics").push(Arc::downgrade(&seqno));
-    let mut view = Lsm { seqno, applied: 0, files };
+    let mut view = Lsm { seqno, applied: 0, disk_bytes: files.tree.disk_space(), files };
     view.applied = decode_mark(view.get(MARK_KEY)?)?;
     Ok(Arc::new(view))
 }
@@ -118,6 +121,10 @@ impl Engine for Lsm {
             let (key, value) = row.into_inner().with_context(|| cannot_read(self.files.path()))?;
             Ok((Bytes::copy_from_slice(&key), Bytes::copy_from_slice(&value)))
         })))
+    }
+
+    fn copy_bytes(&self, _: usize) -> u64 {
+        self.disk_bytes.min(COMPACTION_BYTES)
     }
 
     fn write(

@@ -15,8 +15,9 @@ use crate::format::{ENGINE, PREAMBLE_BYTES};
 
 pub const KINDS: [EngineKind; 2] = [EngineKind::Btree, EngineKind::Lsm];
 
-/// The row in which an engine keeps its format and the last event applied. It sorts after all tables.
-const MARK_KEY: &[u8] = &[0xff];
+/// The row in which an engine keeps its format and the last event applied. It sorts before all tables,
+/// because redb fills its pages whole only with keys that come after all others.
+const MARK_KEY: &[u8] = &[0];
 
 pub type RowIter<'a> = Box<dyn Iterator<Item = Result<(Bytes, Bytes)>> + 'a>;
 
@@ -31,6 +32,10 @@ pub trait Engine: Send + Sync {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>>;
 
     fn scan(&self, keys: Range<&[u8]>) -> Result<RowIter<'_>>;
+
+    /// The most disk that changing so many rows takes beyond their own size. Nothing is written
+    /// over, so the unchanged rows that lie beside them are copied too.
+    fn copy_bytes(&self, rows: usize) -> u64;
 
     /// Makes `changes` and `applied` durable together, and empties the ranges in `dropped`.
     /// Only for the newest view.

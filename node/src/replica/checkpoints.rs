@@ -3,10 +3,11 @@
 use std::mem;
 
 use raft::StateRole;
+use xashard_client::limits;
 use xashard_client::wire::Answer;
 
-use super::Replica;
 use super::work::{Completed, Ticket, Work, disk_cost};
+use super::{Replica, ops};
 use crate::engine::Engines;
 use crate::storage::Checkpoint;
 
@@ -58,11 +59,15 @@ impl Replica {
     /// What is free beyond the reserve, once all that was accepted has reached the engines.
     pub(super) fn spare_bytes(&self) -> i64 {
         let unfinished = self.primary.as_ref().map_or(0, |primary| primary.charged_bytes());
-        self.room_after_checkpoint() - self.config.reserve_bytes as i64 - disk_cost(unfinished)
+        // The next request counts too: it may be small, and yet change a row in every page.
+        let more_rows = unfinished / ops::OVERHEAD_BYTES + limits::OPS;
+        self.room_after_checkpoint(more_rows)
+            - self.config.reserve_bytes as i64
+            - disk_cost(unfinished)
     }
 
-    fn room_after_checkpoint(&self) -> i64 {
-        self.checkpoints.free_bytes - 2 * self.state.rows.unwritten_bytes() as i64
+    fn room_after_checkpoint(&self, more_rows: usize) -> i64 {
+        self.checkpoints.free_bytes - self.state.rows.checkpoint_disk_bytes(more_rows) as i64
     }
 
     /// No more events are taken while this holds, which bounds memory when the engines fall behind.
@@ -94,14 +99,13 @@ impl Replica {
         let Checkpoints { requested, bytes_since, last, .. } = &self.checkpoints;
         let history = &self.raft.store().history;
         let active_bytes = self.state.rows.active_bytes();
-        let frees_room = history.position_of(self.state.ledger.applied + 1) > 0
-            || active_bytes > self.config.memtable_bytes / 16;
+        let segment = history.position_of(self.state.ledger.applied + 1);
+        let frees_room = segment > 0 || active_bytes > self.config.memtable_bytes / 16;
         let is_due = !requested.is_empty()
             || active_bytes >= self.config.memtable_bytes
             || *bytes_since >= self.config.segment_bytes
-            || history.position_of(self.state.ledger.applied + 1)
-                > history.position_of(last + 1) + 1
-            || (frees_room && self.spare_bytes() < 0 && self.room_after_checkpoint() > 0);
+            || segment > history.position_of(last + 1) + 1
+            || (frees_room && self.spare_bytes() < 0 && self.room_after_checkpoint(0) > 0);
         if is_due {
             self.start_checkpoint();
         }

@@ -28,7 +28,7 @@ use std::mem;
 use anyhow::Result;
 use raft::RawNode;
 pub use work::{
-    Answered, Authority, Config, Done, Job, Now, Outlook, Refusal, TICK_MS, Ticket, Work,
+    Answered, Authority, Config, Done, Gauges, Job, Now, Outlook, Refusal, TICK_MS, Ticket, Work,
 };
 use xashard_client::Error;
 use xashard_client::wire::{Admin, Consistency, MemberId, Request};

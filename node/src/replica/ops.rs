@@ -15,7 +15,7 @@ use crate::state::{Lock, Mode, State, key, overlay};
 const PAGE_BYTES: usize = 4 << 20;
 const RESULT_BYTES: usize = 64 << 20;
 /// What a lock or a row of a result costs beyond its key and value.
-const OVERHEAD_BYTES: usize = 32;
+pub const OVERHEAD_BYTES: usize = 32;
 
 pub type Writes = BTreeMap<Bytes, Option<Bytes>>;
 

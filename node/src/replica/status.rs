@@ -4,7 +4,7 @@ use raft::{ProgressState, StateRole};
 use xashard_client::wire::{Member, MemberId, PreparedSummary, Role, Status};
 
 use super::Replica;
-use super::work::Outlook;
+use super::work::{Gauges, Outlook};
 use crate::state::Seat;
 
 const REACHABLE_MS: u64 = 1_000;
@@ -69,10 +69,14 @@ impl Replica {
         }
     }
 
-    /// The size of the binlog, the last checkpoint's event and the term, for metrics.
-    pub fn gauges(&self) -> (u64, u64, u64) {
+    pub fn gauges(&self) -> Gauges {
         let segments = self.raft.store().history.segments.len() as u64;
-        (segments * self.config.segment_bytes, self.checkpoints.last, self.raft.raft.term)
+        Gauges {
+            binlog_bytes: segments * self.config.segment_bytes,
+            spare_bytes: self.spare_bytes(),
+            checkpoint: self.checkpoints.last,
+            term: self.raft.raft.term,
+        }
     }
 
     fn role(&self) -> Role {

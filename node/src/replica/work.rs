@@ -81,6 +81,16 @@ pub struct Outlook {
     pub directory: Arc<Directory>,
 }
 
+/// What the metrics read at every tick.
+#[derive(Clone, Copy)]
+pub struct Gauges {
+    pub binlog_bytes: u64,
+    pub spare_bytes: i64,
+    /// The event of the last checkpoint.
+    pub checkpoint: u64,
+    pub term: u64,
+}
+
 pub enum Work {
     Answer(Ticket, Answered),
     /// May be lost, delayed or repeated.

@@ -1,6 +1,6 @@
 //! The task that owns the core: it feeds it a batch of input, then starts the work that comes out.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::sync::{Arc, mpsc as blocking};
 use std::time::Duration;
 
@@ -15,15 +15,11 @@ use super::clock::Clock;
 use super::input::{Answer, Input, Inputs};
 use super::links::Links;
 use super::meters::Meters;
-use super::peer_wire::Greeting;
-use super::streams;
 use crate::binlog::Append;
 use crate::disk::Folder;
-use crate::replica::{Answered, Outlook, Replica, TICK_MS, Ticket, Work};
-use crate::state::State;
+use crate::replica::{Answered, Gauges, Outlook, Replica, TICK_MS, Ticket, Work};
 
 const BATCH_INPUTS: usize = 1_024;
-const CLONE_RETRY_PAUSE: Duration = Duration::from_millis(500);
 
 pub struct Driver {
     pub replica: Replica,
@@ -35,8 +31,6 @@ pub struct Driver {
     pub outlook: watch::Sender<Outlook>,
     pub blockers: mpsc::Sender<(String, Branch)>,
     pub meters: Meters,
-    /// What this replica says of itself when it dials, less the addressee.
-    pub greeting: Greeting,
     pub books: Books,
 }
 
@@ -44,10 +38,7 @@ pub struct Driver {
 pub struct Books {
     tickets: Ticket,
     pending: HashMap<Ticket, (Answer, Instant), FixedState>,
-    /// The newest connection from each peer.
-    callers: BTreeMap<MemberId, Arc<Greeting>>,
-    /// The checkpoint and the term, as last counted.
-    counted: Option<(u64, u64)>,
+    counted: Option<Gauges>,
 }
 
 impl Driver {
@@ -88,13 +79,14 @@ impl Driver {
         self.replica.set_free_bytes(free_bytes);
         self.links.close_stale(now);
 
-        let (meters, (binlog_bytes, checkpoint, term)) = (&self.meters, self.replica.gauges());
+        let (meters, gauges) = (&self.meters, self.replica.gauges());
         meters.disk_free_bytes.set(free_bytes as i64);
         meters.disk_size_bytes.set(size_bytes as i64);
-        meters.binlog_bytes.set(binlog_bytes as i64);
-        if let Some((last_checkpoint, last_term)) = self.books.counted.replace((checkpoint, term)) {
-            meters.checkpoints.inc_by((checkpoint != last_checkpoint).into());
-            meters.elections.inc_by((term != last_term).into());
+        meters.disk_spare_bytes.set(gauges.spare_bytes);
+        meters.binlog_bytes.set(gauges.binlog_bytes as i64);
+        if let Some(last) = self.books.counted.replace(gauges) {
+            meters.checkpoints.inc_by((gauges.checkpoint != last.checkpoint).into());
+            meters.elections.inc_by((gauges.term != last.term).into());
         }
         self.replica.tick()
     }
@@ -113,7 +105,7 @@ impl Driver {
                     None => self.replica.install_clone(ticket, *state),
                 }
             }
-            Input::Connected(greeting) => drop(self.books.callers.insert(greeting.from, greeting)),
+            Input::Connected(greeting) => self.links.caller_came(greeting),
             // The uid may have changed since the greeting was accepted.
             Input::Message(greeting, message)
                 if message.from == greeting.from.0 && greeting.suits(self.uid()) =>
@@ -121,17 +113,12 @@ impl Driver {
                 self.links.heard_from(greeting.from);
                 self.replica.message(message);
             }
-            Input::Closed(greeting)
-                if self
-                    .books
-                    .callers
-                    .get(&greeting.from)
-                    .is_some_and(|newest| Arc::ptr_eq(newest, &greeting)) =>
-            {
-                self.books.callers.remove(&greeting.from);
-                self.replica.peer_closed(greeting.from);
+            Input::Closed(greeting) => {
+                if self.links.caller_left(&greeting) {
+                    self.replica.peer_closed(greeting.from);
+                }
             }
-            Input::Message(..) | Input::Closed(_) | Input::Stop => {}
+            Input::Message(..) | Input::Stop => {}
             Input::Unreachable(member) => self.replica.unreachable(member),
             Input::CloneEnded(member, succeeded) => self.replica.clone_ended(member, succeeded),
             Input::Synced(synced) => synced.map(|()| self.replica.synced())?,
@@ -151,7 +138,7 @@ impl Driver {
                 let (folder, inputs) = (self.folder.clone(), self.inputs.clone());
                 tokio::task::spawn_blocking(move || inputs.send(Input::Done(job(&*folder))).ok());
             }
-            Work::Clone(to, state) => self.clone_to(to, *state),
+            Work::Clone(to, state) => self.links.send_clone(to, *state, self.meters.clones.clone()),
             // If the resolver is behind, the branch comes up again in a second.
             Work::Resolve(branch) => drop(
                 self.blockers
@@ -171,34 +158,9 @@ impl Driver {
 
     fn send(&mut self, message: Message, now: Instant) {
         let to = MemberId(message.to);
-        if let Some(url) = self.url_of(to).filter(|url| !self.links.is_current(to, url, self.uid()))
-        {
-            self.links.open(url.to_owned(), self.greeting_to(to), now);
-        }
-        if !self.links.send(message, now) {
+        if !self.links.send(message, &self.replica.state().ledger, now) {
             self.replica.unreachable(to);
         }
-    }
-
-    fn clone_to(&mut self, to: MemberId, state: State) {
-        let (url, greeting) = (
-            self.url_of(to).unwrap_or_default().to_owned(),
-            Greeting { brings_clone: true, ..self.greeting_to(to) },
-        );
-        let (dial, inputs, clones) =
-            (self.links.dial.clone(), self.inputs.clone(), self.meters.clones.clone());
-        tracing::info!(peer = url, gtid = %state.ledger.lineage.gtid(state.ledger.applied), "sending a clone");
-        tokio::spawn(async move {
-            let sent = streams::send_clone(dial, url, greeting, state).await;
-            match &sent {
-                Ok(()) => clones.inc(),
-                Err(cause) => {
-                    tracing::warn!(member = %to, "a clone failed, and will be sent again: {cause:#}");
-                    tokio::time::sleep(CLONE_RETRY_PAUSE).await;
-                }
-            }
-            inputs.send(Input::CloneEnded(to, sent.is_ok())).ok();
-        });
     }
 
     fn publish_outlook(&mut self) {
@@ -210,16 +172,6 @@ impl Driver {
 
     fn uid(&self) -> Option<&Arc<str>> {
         self.replica.state().ledger.lineage.uid()
-    }
-
-    fn url_of(&self, member: MemberId) -> Option<&str> {
-        let seated =
-            self.replica.state().ledger.membership.seat(member).map(|seat| seat.url.as_str());
-        seated.or_else(|| self.books.callers.get(&member).map(|greeting| greeting.url.as_str()))
-    }
-
-    fn greeting_to(&self, to: MemberId) -> Greeting {
-        Greeting { to, uid: self.uid().cloned(), ..self.greeting.clone() }
     }
 }
 

@@ -18,6 +18,7 @@ pub struct Meters {
     pub clones: IntCounter,
     pub binlog_bytes: IntGauge,
     pub disk_free_bytes: IntGauge,
+    pub disk_spare_bytes: IntGauge,
     pub disk_size_bytes: IntGauge,
 }
 
@@ -72,6 +73,10 @@ impl Meters {
             disk_free_bytes: gauge(
                 "xashard_disk_free_bytes",
                 "Free space on the data folder's file system.",
+            )?,
+            disk_spare_bytes: gauge(
+                "xashard_disk_spare_bytes",
+                "Free space less the reserve and the room for checkpoints. Below 0, new writes are refused.",
             )?,
             disk_size_bytes: gauge(
                 "xashard_disk_size_bytes",

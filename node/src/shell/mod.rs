@@ -84,10 +84,10 @@ pub fn start(
         blockers: Mutex::new(blocker_queue),
         installing: Mutex::default(),
     }));
+    let greeting = Greeting { shard, uid: None, from: id, to: id, url, brings_clone: false };
     let driver = Driver {
         appends: start_binlog_thread(folder.clone(), inputs.clone(), meters.clone())?,
-        links: Links::new(dial, inputs.clone()),
-        greeting: Greeting { shard, uid: None, from: id, to: id, url, brings_clone: false },
+        links: Links::new(dial, greeting, inputs.clone()),
         books: Books::default(),
         replica,
         clock,

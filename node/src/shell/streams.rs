@@ -10,9 +10,9 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
+use xashard_client::Stream;
 
-use super::links::{Dial, connect};
-use super::peer_wire::{Greeting, read_verdict};
+use super::peer_wire::read_verdict;
 use crate::disk::Folder;
 use crate::state::State;
 use crate::storage::snapshot;
@@ -35,8 +35,7 @@ pub fn produce(state: State) -> mpsc::Receiver<io::Result<Bytes>> {
     stream
 }
 
-pub async fn send_clone(dial: Dial, url: String, greeting: Greeting, state: State) -> Result<()> {
-    let mut stream = connect(&dial, &url, &greeting).await?;
+pub async fn send_clone(mut stream: Box<dyn Stream>, state: State) -> Result<()> {
     let mut chunks = produce(state);
     while let Some(chunk) = chunks.recv().await {
         timeout(STALL, stream.write_all(&chunk?)).await.context("the peer stopped reading")??;

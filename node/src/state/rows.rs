@@ -70,8 +70,12 @@ impl Rows {
         self.active.bytes
     }
 
-    pub fn unwritten_bytes(&self) -> usize {
-        self.active.bytes + self.frozen.bytes
+    /// The most disk that the writes in memory take on their way to the engines, with the copies
+    /// that so many more rows would cause.
+    pub fn checkpoint_disk_bytes(&self, more_rows: usize) -> u64 {
+        let rows = self.active.rows.len() + self.frozen.rows.len() + more_rows;
+        let copied: u64 = self.engines.views.iter().map(|view| view.copy_bytes(rows)).sum();
+        2 * (self.active.bytes + self.frozen.bytes) as u64 + copied
     }
 
     pub fn set(&mut self, table: TableId, key: &[u8], value: Option<&[u8]>) {

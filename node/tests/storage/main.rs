@@ -5,3 +5,4 @@ mod faults;
 mod fixture;
 mod lone;
 mod parsers;
+mod room;

@@ -49,6 +49,10 @@ impl Engine for FakeEngine {
         Ok(Box::new(rows.map(|(key, value)| Ok((key.clone(), value.clone())))))
     }
 
+    fn copy_bytes(&self, _: usize) -> u64 {
+        0
+    }
+
     fn write(
         &self,
         changes: &[Change<'_>],

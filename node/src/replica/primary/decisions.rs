@@ -124,12 +124,7 @@ impl Primary {
         Ok(())
     }
 
-    pub(super) fn drop_decisions(
-        &mut self,
-        ticket: Ticket,
-        gtrids: Vec<Gtrid>,
-        ledger: &Ledger,
-    ) -> Result<()> {
+    pub(super) fn drop_decisions(&mut self, ticket: Ticket, gtrids: Vec<Gtrid>, ledger: &Ledger) {
         let Some(live) = gtrids.iter().find(|gtrid| !began_before(gtrid, ledger.expired_before_ms))
         else {
             return self.log_plain(ticket, Event::DropDecisions(gtrids));
@@ -141,7 +136,6 @@ impl Primary {
                 format!("transaction {live} has not expired: expire it first"),
             )),
         );
-        Ok(())
     }
 }
 

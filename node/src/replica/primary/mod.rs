@@ -163,14 +163,19 @@ impl Primary {
                 Ok(Answer::default().into())
             }
             Request::Admin(Admin::Directory(directory)) => {
-                return self.log_plain(ticket, Event::Directory(Arc::new(directory)));
+                self.log_plain(ticket, Event::Directory(Arc::new(directory)));
+                return Ok(());
             }
-            Request::Admin(Admin::Mark) => return self.log_plain(ticket, Event::Mark),
+            Request::Admin(Admin::Mark) => {
+                self.log_plain(ticket, Event::Mark);
+                return Ok(());
+            }
             Request::Admin(Admin::ExpireDecisions(body)) => {
                 return self.expire_decisions(ticket, body, state);
             }
             Request::Admin(Admin::DropDecisions(body)) => {
-                return self.drop_decisions(ticket, body.gtrids, ledger);
+                self.drop_decisions(ticket, body.gtrids, ledger);
+                return Ok(());
             }
             _ => Err(Error::invalid("this request is for one replica, not for the primary")),
         };
@@ -178,9 +183,8 @@ impl Primary {
         Ok(())
     }
 
-    fn log_plain(&mut self, ticket: Ticket, event: Event) -> Result<()> {
+    fn log_plain(&mut self, ticket: Ticket, event: Event) {
         self.log(ticket, None, event, Owed::Answer(None));
-        Ok(())
     }
 
     fn log(&mut self, ticket: Ticket, owner: Option<Owner>, event: Event, reply: Owed) {

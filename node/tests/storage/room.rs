@@ -1,0 +1,86 @@
+//! How much disk a checkpoint takes, and that writes are refused before it would run out.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use xashard::disk::{Disk, Folder};
+use xashard::engine::KINDS;
+use xashard::replica::Refusal;
+use xashard::state::{Rows, TableId};
+use xashard_client::wire::{EngineKind, Op, Request, Transact};
+
+use crate::lone::Lone;
+
+const ROWS: u32 = 30_000;
+const VALUE: [u8; 100] = [7; 100];
+
+fn used_bytes(path: &Path) -> u64 {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.map(|entry| used_bytes(&entry.unwrap().path())).sum(),
+        Err(_) => path.metadata().unwrap().blocks() * 512,
+    }
+}
+
+fn loaded(dir: &Path, engine: EngineKind) -> (Rows, TableId) {
+    let folder = Folder::create(dir, 16 << 20).unwrap();
+    let mut rows = Rows::new(folder.create_engines(0).unwrap());
+    let table = TableId { engine, number: 1 };
+    (0..ROWS).for_each(|key| rows.set(table, &key.to_be_bytes(), Some(&VALUE)));
+    rows.flush(1).unwrap();
+    (rows, table)
+}
+
+/// Few rows, but some in every page.
+fn scatter(rows: &mut Rows, table: TableId, round: u64) {
+    for key in (0..ROWS).step_by(25) {
+        rows.set(table, &key.to_be_bytes(), Some(&[round as u8; VALUE.len()]));
+    }
+}
+
+#[test]
+fn a_checkpoint_takes_no_more_disk_than_was_reckoned() {
+    for engine in KINDS {
+        let dir = tempfile::tempdir().unwrap();
+        let (mut rows, table) = loaded(dir.path(), engine);
+        for round in 2..8 {
+            scatter(&mut rows, table, round);
+            let most = used_bytes(dir.path()) + rows.checkpoint_disk_bytes(0);
+            let _backup = rows.clone();
+            rows.flush(round).unwrap();
+            assert!(used_bytes(dir.path()) <= most, "{engine}, round {round}");
+        }
+    }
+}
+
+#[test]
+fn the_btree_packs_an_ascending_load_and_keeps_at_most_one_spare_copy() {
+    let dir = tempfile::tempdir().unwrap();
+    let (mut rows, table) = loaded(dir.path(), EngineKind::Btree);
+    let packed = used_bytes(dir.path());
+    assert!(packed < u64::from(ROWS) * VALUE.len() as u64 * 3 / 2, "{packed}");
+    for round in 2..6 {
+        scatter(&mut rows, table, round);
+        rows.flush(round).unwrap();
+    }
+    assert!(used_bytes(dir.path()) < packed * 5 / 2);
+}
+
+#[test]
+fn a_small_write_is_refused_if_its_checkpoint_could_copy_more_than_is_free() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut lone = Lone::serve(dir.path());
+    let put_every = |step: usize| {
+        let ops = (0..ROWS).step_by(step).map(|key| Op::put("t", format!("{key:0100}"), 1));
+        Request::Transact(Transact { ops: ops.collect(), lock_wait_ms: None })
+    };
+    lone.call(put_every(1));
+    lone.checkpoint();
+
+    lone.replica.set_free_bytes(1 << 20);
+    let refused = lone.try_call(put_every(50)).unwrap();
+    assert!(matches!(refused, Err(Refusal::Error(error)) if error.message.contains("disk")));
+    assert!(lone.replica.gauges().spare_bytes < 0);
+    lone.replica.set_free_bytes(8 << 20);
+    lone.call(put_every(50));
+}
