@@ -39,6 +39,7 @@ type Status struct {
 	Term          int
 	Ready         bool
 	Applied       int
+	Checkpoint    int
 	LastEvent     int `json:"last_event"`
 	FirstRetained int `json:"first_retained"`
 	Prepared      struct {

@@ -14,6 +14,8 @@ import (
 type Load struct {
 	Workload                   string
 	Clients, Seconds, Accounts int
+	// Count, unless it is 0, ends the run after so many transactions.
+	Count int
 }
 
 // Throughput is what a load achieved.
@@ -27,9 +29,13 @@ type Throughput struct {
 
 // Bench runs a load against east's primary.
 func (c *Cluster) Bench(load Load) (result Throughput) {
-	output := must.Get(c.ask(c.East, "bench", "--json", "--workload", load.Workload,
+	arguments := []string{"bench", "--json", "--workload", load.Workload,
 		"--clients", strconv.Itoa(load.Clients), "--seconds", strconv.Itoa(load.Seconds),
-		"--accounts", strconv.Itoa(load.Accounts)))
+		"--accounts", strconv.Itoa(load.Accounts)}
+	if load.Count > 0 {
+		arguments = append(arguments, "--count", strconv.Itoa(load.Count))
+	}
+	output := must.Get(c.ask(c.East, arguments...))
 	must.Do(json.Unmarshal(output, &result))
 	must.Hold(result.Rate > 0 && result.LagMs != nil, "xashard bench printed %s", output)
 	return result

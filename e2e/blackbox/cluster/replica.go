@@ -92,3 +92,8 @@ func (r *Replica) Status() (api.Status, error) {
 	err := r.client.Call("GET", r.URL+"/v1/status", nil, &status)
 	return status, err
 }
+
+// Checkpoint returns when the replica has taken one.
+func (r *Replica) Checkpoint() error {
+	return r.client.Call("POST", r.URL+"/v1/admin/checkpoint", nil, nil)
+}

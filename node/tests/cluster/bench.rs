@@ -31,6 +31,14 @@ async fn every_workload_moves_what_it_reports() {
 }
 
 #[tokio::test]
+async fn it_stops_at_a_count() {
+    let cluster = one_shard().replicas(1).start().await;
+    let arguments = ["bench", "--clients", "4", "--accounts", "100", "--seconds", "3600"];
+    let report = run_json(&cluster, &[&arguments[..], &["--count", "37"]].concat()).await;
+    assert_eq!(report["committed"], 37);
+}
+
+#[tokio::test]
 async fn it_notices_a_wrong_balance() {
     let cluster = one_shard().replicas(1).start().await;
     let embezzle = async {

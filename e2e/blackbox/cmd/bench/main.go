@@ -18,7 +18,7 @@ import (
 type bench struct {
 	binary, branchRate, credentials, folder string
 
-	seconds, tailSeconds, repeats int
+	seconds, longSeconds, repeats int
 	accounts, keys, branches      int
 
 	peers map[int]map[string]figures
@@ -46,7 +46,7 @@ func main() {
 	flag.StringVar(&b.credentials, "credentials", "", "a folder with a certificate and tokens")
 	count(&b.seconds, "seconds", 5, "the length of one run")
 	count(&b.repeats, "repeats", 3, "how many runs a median is taken of")
-	count(&b.tailSeconds, "tail-seconds", 60, "the length of the one run of the section tail")
+	count(&b.longSeconds, "long-seconds", 60, "the length of a run that must span checkpoints, in tail and scale")
 	count(&b.accounts, "accounts", 100_000, "how many accounts the branches choose from")
 	count(&b.keys, "keys", 1_000_000, "the smaller size in the section scale; the larger is ten times that")
 	count(&b.branches, "branches", 100_000, "how many branches the section prepared leaves")
@@ -54,6 +54,8 @@ func main() {
 	for _, s := range sections {
 		names = append(names, s.name)
 	}
+	// e2e/bench runs this one itself.
+	names = append(names, "operator")
 	flag.Usage = func() {
 		fmt.Fprintf(os.Stderr, "usage: e2e/bench [OPTION...] [SECTION...]\nThe sections, all by default: %v\n", names)
 		flag.PrintDefaults()

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"strings"
@@ -20,42 +19,6 @@ func (b *bench) idle() {
 	waited := secondsOf(func() { time.Sleep(time.Duration(b.seconds) * time.Second) })
 	samples{100 * (cpuSeconds(primary) - before) / waited}.print("Processor time of an idle primary", 2, "% of a core")
 	samples{mostMemory(c, "VmRSS")}.print("Memory of the largest idle replica", 1, "MiB")
-}
-
-func (b *bench) scale() {
-	var rates, restarts []float64
-	for _, keys := range []int{b.keys, 10 * b.keys} {
-		c := b.start(cluster.Options{})
-		load := b.branchLoad(usualClients)
-		load.Accounts = keys
-		rate := b.measure(c, load).rates
-		rate.print(fmt.Sprintf("Rate with %d keys", keys), 0, "branches/s")
-		samples{mostMemory(c, "VmHWM")}.print("  peak memory of the largest replica", 1, "MiB")
-		var restart samples
-		for _, replica := range cluster.Without(c.Replicas, c.East.Primary()) {
-			restart = append(restart, restartSeconds(c, replica))
-		}
-		restart.print("  from SIGKILL to caught up", 3, "s")
-		rates, restarts = append(rates, rate.median()), append(restarts, restart.median())
-		c.Remove()
-	}
-	printRatio("Rate of the larger beside the smaller", rates[1], rates[0])
-	printRatio("Restart of the larger beside the smaller", restarts[1], restarts[0])
-}
-
-func restartSeconds(c *cluster.Cluster, replica *cluster.Replica) float64 {
-	applied := must.Get(c.East.Primary().Status()).Applied
-	cluster.Stop(syscall.SIGKILL, replica)
-	return secondsOf(func() {
-		replica.Start()
-		must.Eventually(replica.Name+" to catch up", func() error {
-			status, err := replica.Status()
-			if err == nil && (!status.Ready || status.Applied < applied) {
-				return errors.New("it is behind")
-			}
-			return err
-		})
-	})
 }
 
 func (b *bench) prepared() {

@@ -36,7 +36,7 @@ func (b *bench) tail() {
 	c := b.start(cluster.Options{})
 	defer c.Remove()
 	load := b.branchLoad(usualClients)
-	load.Seconds = b.tailSeconds
+	load.Seconds = b.longSeconds
 	run := c.Bench(load)
 	_, meanMs := b.bestOfPeers(usualClients)
 	samples{run.Rate}.print(fmt.Sprintf("Rate over %d s", load.Seconds), 0, "branches/s")

@@ -8,6 +8,7 @@ mod progress;
 mod report;
 mod teller;
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -18,7 +19,7 @@ use xashard_client::{Endpoint, Error};
 use self::accounts::Accounts;
 use self::connection::Connection;
 use self::report::Report;
-use self::teller::{Tally, Teller, Workload};
+use self::teller::{Quota, Tally, Teller, Workload};
 use super::target::Remote;
 
 /// How long the last requests, or a replica that lags, may take.
@@ -33,6 +34,9 @@ pub struct Options {
     clients: u32,
     #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u64).range(1..=3600))]
     seconds: u64,
+    /// Stop after this many transactions, if that comes before the seconds are over
+    #[arg(long, value_parser = clap::value_parser!(u64).range(1..))]
+    count: Option<u64>,
     /// Accounts on each shard. They are loaded unless an earlier run left them
     #[arg(long, default_value_t = 100_000, value_parser = clap::value_parser!(u32).range(2..=100_000_000))]
     accounts: u32,
@@ -46,7 +50,7 @@ pub struct Options {
     #[arg(long)]
     check_all: bool,
     /// In place of a workload, prepare this many branches and leave them for `xashard resolve`
-    #[arg(long, value_name = "COUNT", conflicts_with_all = ["workload", "seconds", "accounts"])]
+    #[arg(long, value_name = "COUNT", conflicts_with_all = ["workload", "seconds", "count", "accounts"])]
     leave_prepared: Option<u32>,
 }
 
@@ -81,7 +85,8 @@ pub async fn run(remote: &Remote, options: Options) -> Result<()> {
         let connection = Connection::open(primary.address(), &remote.access).await?;
         tellers.push(Teller::new(connection, &client, &accounts, options.workload));
     }
-    let (tally, elapsed) = load(tellers, Duration::from_secs(options.seconds)).await?;
+    let (tally, elapsed) =
+        load(tellers, Duration::from_secs(options.seconds), options.count).await?;
     let lag = replica_lag(remote, &primary).await;
     let checked = accounts.check(opening, &tally.moved, &tally.unknown).await?;
     let report = Report::new(options.workload, options.clients, tally, elapsed, lag, checked);
@@ -101,9 +106,14 @@ async fn find_primary(remote: &Remote) -> Result<(Endpoint, Status), Error> {
     Ok((remote.endpoint.clone(), status))
 }
 
-async fn load(tellers: Vec<Teller>, duration: Duration) -> Result<(Tally, Duration)> {
+async fn load(
+    tellers: Vec<Teller>,
+    duration: Duration,
+    count: Option<u64>,
+) -> Result<(Tally, Duration)> {
     let began = Instant::now();
-    let tasks = tellers.into_iter().map(|teller| tokio::spawn(teller.run(began + duration)));
+    let quota = Arc::new(Quota::new(began + duration, count));
+    let tasks = tellers.into_iter().map(|teller| tokio::spawn(teller.run(quota.clone())));
     let all = try_join_all(tasks.map(async |task| task.await?));
     let tallies = tokio::select! {
         tallies = tokio::time::timeout(duration + GIVE_UP, all) => tallies.context("the shard stopped answering: see `xashard status`")??,

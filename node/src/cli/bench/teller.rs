@@ -1,6 +1,8 @@
 //! One client of the benchmark.
 
 use std::fmt::Write;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -32,6 +34,23 @@ pub struct Tally {
     pub unknown: Vec<Move>,
     /// How many certainly did not commit.
     pub failed: usize,
+}
+
+/// How long all tellers together go on.
+pub struct Quota {
+    until: Instant,
+    transactions: u64,
+    taken: AtomicU64,
+}
+
+impl Quota {
+    pub fn new(until: Instant, transactions: Option<u64>) -> Self {
+        Self { until, transactions: transactions.unwrap_or(u64::MAX), taken: AtomicU64::new(0) }
+    }
+
+    fn take(&self, now: Instant) -> bool {
+        now < self.until && self.taken.fetch_add(1, Relaxed) < self.transactions
+    }
 }
 
 pub struct Teller {
@@ -75,10 +94,10 @@ impl Teller {
         }
     }
 
-    pub async fn run(mut self, until: Instant) -> Result<Tally> {
+    pub async fn run(mut self, quota: Arc<Quota>) -> Result<Tally> {
         let mut tally = Tally::default();
         let mut began = Instant::now();
-        while began < until {
+        while quota.take(began) {
             let accounts = [self.pick(0), self.pick(1)];
             match self.transfer(accounts).await {
                 Ok(()) => {
