@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 
@@ -26,6 +27,8 @@ type Options struct {
 	Network *network.Network
 	// Credentials is a folder with tls.crt, tls.key, token and admin-token, for a secure cluster.
 	Credentials string
+	// PortOffset lets a second cluster run on the same address.
+	PortOffset int
 	// Flags are passed on to `xashard serve`.
 	Flags []string
 }
@@ -79,6 +82,15 @@ func (c *Cluster) Settle() {
 	}
 }
 
+// Checkpoint returns when all replicas, at the same time, have taken one.
+func (c *Cluster) Checkpoint() {
+	var all sync.WaitGroup
+	for _, replica := range c.Replicas {
+		all.Go(func() { must.Do(replica.Checkpoint()) })
+	}
+	all.Wait()
+}
+
 // Insist repeats a request until it succeeds.
 func (c *Cluster) Insist(method, url string, body, reply any) {
 	must.Eventually(method+" "+url, func() error { return c.Client.Call(method, url, body, reply) })
@@ -128,7 +140,7 @@ func (c *Cluster) addReplica(shard *Shard, name string) *Replica {
 			"--token-file", c.credential("token"), "--admin-token-file", c.credential("admin-token"),
 		})
 	}
-	address = fmt.Sprintf("%s:%d", address, 7400+len(c.Replicas))
+	address = fmt.Sprintf("%s:%d", address, 7400+c.options.PortOffset+len(c.Replicas))
 	r.URL = scheme + address
 	r.command = slices.Concat(r.command, []string{
 		c.options.Binary, "serve", "--shard", shard.Name, "--name", name, "--dir", r.Folder,

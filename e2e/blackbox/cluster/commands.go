@@ -20,9 +20,10 @@ type Load struct {
 
 // Throughput is what a load achieved.
 type Throughput struct {
-	Rate   float64 `json:"rate"`
-	MeanMs float64 `json:"mean_ms"`
-	P99Ms  float64 `json:"p99_ms"`
+	Seconds float64 `json:"seconds"`
+	Rate    float64 `json:"rate"`
+	MeanMs  float64 `json:"mean_ms"`
+	P99Ms   float64 `json:"p99_ms"`
 	// LagMs is how long the replicas took to catch up when the load stopped.
 	LagMs *float64 `json:"replica_lag_ms"`
 }

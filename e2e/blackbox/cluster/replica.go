@@ -95,5 +95,5 @@ func (r *Replica) Status() (api.Status, error) {
 
 // Checkpoint returns when the replica has taken one.
 func (r *Replica) Checkpoint() error {
-	return r.client.Call("POST", r.URL+"/v1/admin/checkpoint", nil, nil)
+	return r.client.Within(must.Patience).Call("POST", r.URL+"/v1/admin/checkpoint", nil, nil)
 }

@@ -18,11 +18,9 @@ func (f *figures) add(run cluster.Throughput) {
 	}
 }
 
-func (b *bench) measure(c *cluster.Cluster, load cluster.Load) (f figures) {
-	for range b.repeats {
-		f.add(c.Bench(load))
-	}
-	return f
+func (f figures) print(system string, clients int) {
+	f.rates.print(fmt.Sprintf("%s, clients: %d", system, clients), 0, "branches/s")
+	f.meansMs.print("  mean latency", 2, "ms")
 }
 
 type samples []float64
@@ -41,8 +39,13 @@ func (s samples) print(name string, decimals int, unit string) {
 	fmt.Println()
 }
 
-func printRatio(name string, value, base float64) {
-	samples{value / base}.print(name, 2, "times")
+// printRatio compares each value with the base that was measured next to it, since the machine's speed drifts.
+func printRatio(name string, values, bases samples) {
+	var ratios samples
+	for i, value := range values {
+		ratios = append(ratios, value/bases[i])
+	}
+	ratios.print(name, 2, "times")
 }
 
 func secondsOf(work func()) float64 {

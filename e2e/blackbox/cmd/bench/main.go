@@ -7,21 +7,19 @@ import (
 	"log"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
-	"time"
 
 	"xashard/blackbox/cluster"
 	"xashard/blackbox/must"
 )
 
-// bench holds the options, and the peers' results once a section has needed them.
+// bench holds the options.
 type bench struct {
 	binary, branchRate, credentials, folder string
 
 	seconds, longSeconds, repeats int
 	accounts, keys, branches      int
-
-	peers map[int]map[string]figures
 }
 
 type section struct {
@@ -40,13 +38,13 @@ var sections = []section{
 }
 
 func main() {
-	b := &bench{peers: map[int]map[string]figures{}}
+	b := &bench{}
 	flag.StringVar(&b.binary, "binary", "", "the xashard to measure")
 	flag.StringVar(&b.branchRate, "branch-rate", "", "the script that measures a peer")
 	flag.StringVar(&b.credentials, "credentials", "", "a folder with a certificate and tokens")
-	count(&b.seconds, "seconds", 5, "the length of one run")
-	count(&b.repeats, "repeats", 3, "how many runs a median is taken of")
-	count(&b.longSeconds, "long-seconds", 60, "the length of a run that must span checkpoints, in tail and scale")
+	count(&b.seconds, "seconds", 3, "the length of one run")
+	count(&b.repeats, "repeats", 7, "how many runs a median is taken of")
+	count(&b.longSeconds, "long-seconds", 60, "how long to run where checkpoints must be included: in tail and scale")
 	count(&b.accounts, "accounts", 100_000, "how many accounts the branches choose from")
 	count(&b.keys, "keys", 1_000_000, "the smaller size in the section scale; the larger is ten times that")
 	count(&b.branches, "branches", 100_000, "how many branches the section prepared leaves")
@@ -69,10 +67,11 @@ func main() {
 	log.Printf("logs are in %s", b.folder)
 	for _, s := range sections {
 		if flag.NArg() == 0 || slices.Contains(flag.Args(), s.name) {
-			began := time.Now()
 			fmt.Printf("\n== %s\n", s.name)
-			s.run(b)
-			fmt.Printf("(%.0f s)\n", time.Since(began).Seconds())
+			stolen := stolenSeconds()
+			took := secondsOf(func() { s.run(b) })
+			share := (stolenSeconds() - stolen) / took / float64(runtime.NumCPU())
+			fmt.Printf("(%.0f s; the host withheld %.0f%% of the processors)\n", took, 100*share)
 		}
 	}
 	must.Do(os.RemoveAll(b.folder))
@@ -91,7 +90,7 @@ func count(value *int, name string, usual int, usage string) {
 
 // start gives east three replicas with the default settings.
 func (b *bench) start(options cluster.Options) *cluster.Cluster {
-	options.Binary, options.Folder, options.East = b.binary, filepath.Join(b.folder, "cluster"), 3
+	options.Binary, options.Folder, options.East = b.binary, filepath.Join(b.folder, fmt.Sprint("cluster-", options.PortOffset)), 3
 	return cluster.Start(options)
 }
 

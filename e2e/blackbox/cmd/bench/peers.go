@@ -1,50 +1,43 @@
 package main
 
 import (
-	"bytes"
+	"bufio"
 	"fmt"
-	"math"
+	"io"
+	"os"
+	"os/exec"
 	"strconv"
 
 	"xashard/blackbox/cluster"
 	"xashard/blackbox/must"
 )
 
-var peerNames = []string{"postgres", "mariadb"}
-
-// measurePeers runs each peer with those numbers of clients that it has not run with yet.
-func (b *bench) measurePeers(clientCounts ...int) {
-	var runs []string
-	for _, clients := range clientCounts {
-		if b.peers[clients] == nil {
-			b.peers[clients] = map[string]figures{}
-			for range b.repeats {
-				runs = append(runs, strconv.Itoa(clients))
-			}
-		}
-	}
-	if len(runs) == 0 {
-		return
-	}
-	for _, peer := range peerNames {
-		arguments := append([]string{peer, strconv.Itoa(b.accounts), strconv.Itoa(b.seconds)}, runs...)
-		for line := range bytes.Lines(must.Get(cluster.Output(b.branchRate, arguments...))) {
-			var clients int
-			var run cluster.Throughput
-			_, err := fmt.Sscan(string(line), &clients, &run.Rate, &run.MeanMs)
-			must.Hold(err == nil && run.Rate > 0, "%s gave no figures (%q): run for longer, on a quiet machine", peer, line)
-			f := b.peers[clients][peer]
-			f.add(run)
-			b.peers[clients][peer] = f
-		}
-	}
+// peer is a running PostgreSQL or MariaDB with its replicas.
+type peer struct {
+	name    string
+	script  *exec.Cmd
+	orders  io.WriteCloser
+	results *bufio.Reader
 }
 
-// bestOfPeers is the highest rate and the lowest mean latency of any peer.
-func (b *bench) bestOfPeers(clients int) (rate, meanMs float64) {
-	meanMs = math.Inf(1)
-	for _, f := range b.peers[clients] {
-		rate, meanMs = max(rate, f.rates.median()), min(meanMs, f.meansMs.median())
-	}
-	return rate, meanMs
+// startPeer returns when it has had a first run, to warm up.
+func (b *bench) startPeer(name string) *peer {
+	script := exec.Command(b.branchRate, name, strconv.Itoa(b.accounts), strconv.Itoa(b.seconds))
+	script.Stderr = os.Stderr
+	p := &peer{name, script, must.Get(script.StdinPipe()), bufio.NewReader(must.Get(script.StdoutPipe()))}
+	must.Do(script.Start())
+	p.run(usualClients)
+	return p
+}
+
+func (p *peer) run(clients int) (run cluster.Throughput) {
+	must.Get(fmt.Fprintln(p.orders, clients))
+	_, err := fmt.Fscanln(p.results, &run.Rate, &run.MeanMs)
+	must.Hold(err == nil && run.Rate > 0, "%s gave no figures (%v): run for longer, on a quiet machine", p.name, err)
+	return run
+}
+
+func (p *peer) stop() {
+	must.Do(p.orders.Close())
+	must.Do(p.script.Wait())
 }

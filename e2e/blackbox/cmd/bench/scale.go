@@ -11,6 +11,7 @@ import (
 )
 
 const (
+	rateTurns = 3
 	// A restart replays all since the last checkpoint, so both sizes must have as much of that.
 	// A few more branches would bring on the next checkpoint.
 	replayedBranches = 100_000
@@ -18,44 +19,65 @@ const (
 	intoCheckpoint = 100 * time.Millisecond
 )
 
-// atSize is what was measured with one number of keys.
-type atSize struct{ rates, restarts, restartsInCheckpoint samples }
+// size is a shard with one number of keys, and what was measured on it.
+type size struct {
+	*cluster.Cluster
+	load cluster.Load
 
-func (b *bench) scale() {
-	small, large := b.measureSize(b.keys), b.measureSize(10*b.keys)
-	printRatio("Rate of the larger beside the smaller", large.rates.median(), small.rates.median())
-	printRatio("Restart of the larger beside the smaller", large.restarts.median(), small.restarts.median())
-	printRatio("  when killed in a checkpoint", large.restartsInCheckpoint.median(), small.restartsInCheckpoint.median())
+	rates, restarts, restartsInCheckpoint samples
+	peakMiB                               float64
 }
 
-func (b *bench) measureSize(keys int) (measured atSize) {
-	c := b.start(cluster.Options{})
-	defer c.Remove()
-	load := b.branchLoad(usualClients)
-	load.Accounts = keys
-	load.Seconds = b.longSeconds
-	measured.rates = samples{c.Bench(load).Rate}
-	measured.rates.print(fmt.Sprintf("Rate with %d keys, over %d s", keys, load.Seconds), 0, "branches/s")
-
-	load.Seconds, load.Count = int(must.Patience.Seconds()), replayedBranches
-	peak := 0.0
-	for range b.repeats {
-		for _, replica := range c.Replicas {
-			must.Do(replica.Checkpoint())
-		}
-		c.Bench(load)
-		peak = max(peak, mostMemory(c, "VmHWM"))
-		others := cluster.Without(c.Replicas, c.East.Primary())
-		measured.restarts = append(measured.restarts, restartSeconds(c, others[0]))
-		// Its answer is lost with the process.
-		go others[1].Checkpoint()
-		time.Sleep(intoCheckpoint)
-		measured.restartsInCheckpoint = append(measured.restartsInCheckpoint, restartSeconds(c, others[1]))
+func (b *bench) scale() {
+	small, large := b.fill(b.keys, 0), b.fill(10*b.keys, 10)
+	defer small.Remove()
+	defer large.Remove()
+	for range rateTurns {
+		small.measureRate(max(1, b.longSeconds/rateTurns))
+		large.measureRate(max(1, b.longSeconds/rateTurns))
 	}
-	samples{peak}.print("  peak memory of the largest replica", 1, "MiB")
-	measured.restarts.print("  restart, until caught up", 3, "s")
-	measured.restartsInCheckpoint.print("  the same when killed in a checkpoint", 3, "s")
-	return measured
+	for range b.repeats {
+		small.measureRestarts()
+		large.measureRestarts()
+	}
+	for _, s := range []*size{small, large} {
+		s.rates.print(fmt.Sprintf("Rate with %d keys", s.load.Accounts), 0, "branches/s")
+		samples{s.peakMiB}.print("  peak memory of the largest replica", 1, "MiB")
+		s.restarts.print("  restart, until caught up", 3, "s")
+		s.restartsInCheckpoint.print("  the same when killed in a checkpoint", 3, "s")
+	}
+	printRatio("Rate of the larger beside the smaller", large.rates, small.rates)
+	printRatio("Restart of the larger beside the smaller", large.restarts, small.restarts)
+	printRatio("  when killed in a checkpoint", large.restartsInCheckpoint, small.restartsInCheckpoint)
+}
+
+func (b *bench) fill(keys, portOffset int) *size {
+	s := &size{Cluster: b.start(cluster.Options{PortOffset: portOffset}), load: b.branchLoad(usualClients)}
+	s.load.Accounts, s.load.Seconds = keys, 1
+	s.Bench(s.load)
+	s.Checkpoint()
+	return s
+}
+
+// measureRate counts the time of a last checkpoint too, so that no work is left unpaid.
+func (s *size) measureRate(seconds int) {
+	s.load.Seconds = seconds
+	run := s.Bench(s.load)
+	s.rates = append(s.rates, run.Rate*run.Seconds/(run.Seconds+secondsOf(s.Checkpoint)))
+}
+
+func (s *size) measureRestarts() {
+	load := s.load
+	load.Seconds, load.Count = int(must.Patience.Seconds()), replayedBranches
+	s.Bench(load)
+	s.peakMiB = max(s.peakMiB, mostMemory(s.Cluster, "VmHWM"))
+	others := cluster.Without(s.Replicas, s.East.Primary())
+	s.restarts = append(s.restarts, restartSeconds(s.Cluster, others[0]))
+	// Its answer is lost with the process.
+	go others[1].Checkpoint()
+	time.Sleep(intoCheckpoint)
+	s.restartsInCheckpoint = append(s.restartsInCheckpoint, restartSeconds(s.Cluster, others[1]))
+	s.Checkpoint()
 }
 
 func restartSeconds(c *cluster.Cluster, replica *cluster.Replica) float64 {

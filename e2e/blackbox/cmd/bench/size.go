@@ -2,8 +2,6 @@ package main
 
 import (
 	"fmt"
-	"os"
-	"strings"
 	"syscall"
 	"time"
 
@@ -11,12 +9,16 @@ import (
 	"xashard/blackbox/must"
 )
 
+// By then the threads that formed the shard have ended.
+const idleAfter = 12 * time.Second
+
 func (b *bench) idle() {
 	c := b.start(cluster.Options{})
 	defer c.Remove()
 	primary := c.East.Primary()
+	time.Sleep(idleAfter)
 	before := cpuSeconds(primary)
-	waited := secondsOf(func() { time.Sleep(time.Duration(b.seconds) * time.Second) })
+	waited := secondsOf(func() { time.Sleep(time.Duration(b.seconds*b.repeats) * time.Second) })
 	samples{100 * (cpuSeconds(primary) - before) / waited}.print("Processor time of an idle primary", 2, "% of a core")
 	samples{mostMemory(c, "VmRSS")}.print("Memory of the largest idle replica", 1, "MiB")
 }
@@ -51,23 +53,4 @@ func (b *bench) prepared() {
 	recoveries.print("From SIGKILL of all replicas to the whole list", 3, "s")
 	samples{secondsOf(func() { must.Do(c.Resolve(c.East)) })}.print("Sweeping them", 3, "s")
 	list(0)
-}
-
-// mostMemory is the largest value, in MiB, that any replica has in this field of its process status.
-func mostMemory(c *cluster.Cluster, field string) (most float64) {
-	for _, replica := range c.Replicas {
-		_, rest, _ := strings.Cut(string(must.Get(os.ReadFile(fmt.Sprintf("/proc/%d/status", replica.Pid())))), field+":")
-		var kib float64
-		must.Get(fmt.Sscan(rest, &kib))
-		most = max(most, kib/1024)
-	}
-	return most
-}
-
-func cpuSeconds(replica *cluster.Replica) float64 {
-	const userTicksField, ticksPerSecond = 13, 100
-	fields := strings.Fields(string(must.Get(os.ReadFile(fmt.Sprintf("/proc/%d/stat", replica.Pid())))))
-	var user, system float64
-	must.Get(fmt.Sscan(strings.Join(fields[userTicksField:], " "), &user, &system))
-	return (user + system) / ticksPerSecond
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"slices"
 
 	"xashard/blackbox/cluster"
 )
@@ -9,40 +10,47 @@ import (
 const usualClients = 64
 
 func (b *bench) rate() {
-	clientCounts := []int{1, usualClients, 256}
-	b.measurePeers(clientCounts...)
-	c := b.start(cluster.Options{})
+	postgres, mariadb, c := b.startPeer("postgres"), b.startPeer("mariadb"), b.start(cluster.Options{})
+	defer postgres.stop()
+	defer mariadb.stop()
 	defer c.Remove()
-	for _, clients := range clientCounts {
-		ours := b.measure(c, b.branchLoad(clients))
-		show := func(system string, f figures) {
-			name := fmt.Sprintf("%s, clients: %d", system, clients)
-			f.rates.print(name, 0, "branches/s")
-			f.meansMs.print("  mean latency", 2, "ms")
+	c.Bench(b.branchLoad(usualClients))
+	for _, clients := range []int{1, usualClients, 256} {
+		var ours, ofPostgres, ofMariadb figures
+		for range b.repeats {
+			ofPostgres.add(postgres.run(clients))
+			ours.add(c.Bench(b.branchLoad(clients)))
+			ofMariadb.add(mariadb.run(clients))
 		}
-		for _, peer := range peerNames {
-			show(peer, b.peers[clients][peer])
+		ofPostgres.print(postgres.name, clients)
+		ofMariadb.print(mariadb.name, clients)
+		ours.print("xashard", clients)
+		faster := ofPostgres
+		if ofMariadb.rates.median() > faster.rates.median() {
+			faster = ofMariadb
 		}
-		show("xashard", ours)
-		rate, meanMs := b.bestOfPeers(clients)
-		printRatio("  rate beside the faster peer's", ours.rates.median(), rate)
-		printRatio("  latency beside the faster peer's", ours.meansMs.median(), meanMs)
+		printRatio("  rate beside the faster peer's", ours.rates, faster.rates)
+		printRatio("  latency beside the faster peer's", ours.meansMs, faster.meansMs)
 		ours.lagsMs.print("  replica lag when the load stops", 1, "ms")
 	}
 }
 
 func (b *bench) tail() {
-	b.measurePeers(usualClients)
-	c := b.start(cluster.Options{})
+	postgres, mariadb, c := b.startPeer("postgres"), b.startPeer("mariadb"), b.start(cluster.Options{})
+	defer postgres.stop()
+	defer mariadb.stop()
 	defer c.Remove()
+	peersMeansMs := func() samples {
+		return samples{postgres.run(usualClients).MeanMs, mariadb.run(usualClients).MeanMs}
+	}
 	load := b.branchLoad(usualClients)
 	load.Seconds = b.longSeconds
-	run := c.Bench(load)
-	_, meanMs := b.bestOfPeers(usualClients)
+	before, run, after := peersMeansMs(), c.Bench(load), peersMeansMs()
+	lowest := samples{slices.Min(slices.Concat(before, after))}
 	samples{run.Rate}.print(fmt.Sprintf("Rate over %d s", load.Seconds), 0, "branches/s")
 	samples{run.P99Ms}.print("p99 latency", 2, "ms")
-	samples{meanMs}.print("Mean latency of the faster peer", 2, "ms")
-	printRatio("p99 beside that", run.P99Ms, meanMs)
+	lowest.print("Lowest mean latency of a peer, before or after", 2, "ms")
+	printRatio("p99 beside that", samples{run.P99Ms}, lowest)
 }
 
 func (b *bench) transfers() {
@@ -53,14 +61,13 @@ func (b *bench) transfers() {
 		load.Workload = workload
 		return c.Bench(load).Rate
 	}
-	// The two take turns, since the machine's speed drifts.
 	var branches, transfers samples
 	for range b.repeats {
 		branches, transfers = append(branches, rate("branches")), append(transfers, rate("transfers"))
 	}
 	branches.print("On one shard", 0, "branches/s")
 	transfers.print("Across two shards", 0, "transfers/s")
-	printRatio("Transfers beside branches", transfers.median(), branches.median())
+	printRatio("Transfers beside branches", transfers, branches)
 }
 
 func (b *bench) tls() {
@@ -76,5 +83,5 @@ func (b *bench) tls() {
 	}
 	plain.print("Without TLS and token", 0, "branches/s")
 	secure.print("With both", 0, "branches/s")
-	printRatio("With beside without", secure.median(), plain.median())
+	printRatio("With beside without", secure, plain)
 }
