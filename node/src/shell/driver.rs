@@ -1,7 +1,7 @@
 //! The task that owns the core: it feeds it a batch of input, then starts the work that comes out.
 
 use std::collections::HashMap;
-use std::sync::{Arc, mpsc as blocking};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -9,24 +9,25 @@ use foldhash::fast::FixedState;
 use raft::eraftpb::Message;
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, MissedTickBehavior, interval};
-use xashard_client::wire::{self, Branch, MemberId, Reply};
+use xashard_client::wire::{self, Branch, MemberId, Reply, Role};
 
+use super::appender::Appender;
 use super::clock::Clock;
 use super::input::{Answer, Input, Inputs};
 use super::links::Links;
 use super::meters::Meters;
-use crate::binlog::Append;
 use crate::disk::Folder;
 use crate::replica::{Answered, Gauges, Outlook, Replica, TICK_MS, Ticket, Work};
 
 const BATCH_INPUTS: usize = 1_024;
+const CLIENTS_GONE: Duration = Duration::from_millis(100);
 
 pub struct Driver {
     pub replica: Replica,
     pub clock: Clock,
     pub folder: Arc<Folder>,
     pub inputs: Inputs,
-    pub appends: blocking::Sender<Append>,
+    pub appender: Appender,
     pub links: Links,
     pub outlook: watch::Sender<Outlook>,
     pub blockers: mpsc::Sender<(String, Branch)>,
@@ -38,6 +39,7 @@ pub struct Driver {
 pub struct Books {
     tickets: Ticket,
     pending: HashMap<Ticket, (Answer, Instant), FixedState>,
+    last_request: Option<Instant>,
     counted: Option<Gauges>,
 }
 
@@ -67,8 +69,9 @@ impl Driver {
             let work = self.replica.poll()?;
             // Before the answers, so that whoever is refused can see why.
             self.publish_outlook();
+            let may_block = work.len() == 1 && self.only_follows(now);
             for work in work {
-                self.start(work, now)?;
+                self.start(work, may_block, now)?;
             }
         }
     }
@@ -127,13 +130,11 @@ impl Driver {
         Ok(())
     }
 
-    fn start(&mut self, work: Work, now: Instant) -> Result<()> {
+    fn start(&mut self, work: Work, may_block: bool, now: Instant) -> Result<()> {
         match work {
             Work::Answer(ticket, answered) => self.answer(ticket, answered, now),
             Work::Send(message) => self.send(message, now),
-            Work::Append(append) => {
-                self.appends.send(append).ok().context("the binlog's thread has ended")?
-            }
+            Work::Append(append) => self.appender.append(append, may_block)?,
             Work::Job(job) => {
                 let (folder, inputs) = (self.folder.clone(), self.inputs.clone());
                 tokio::task::spawn_blocking(move || inputs.send(Input::Done(job(&*folder))).ok());
@@ -163,6 +164,12 @@ impl Driver {
         }
     }
 
+    /// Whether this replica has no clients, so that only its primary waits for it.
+    fn only_follows(&self, now: Instant) -> bool {
+        self.outlook.borrow().role != Role::Primary
+            && self.books.last_request.is_none_or(|last| now - last > CLIENTS_GONE)
+    }
+
     fn publish_outlook(&mut self) {
         let outlook = self.replica.outlook();
         if *self.outlook.borrow() != outlook {
@@ -177,6 +184,7 @@ impl Driver {
 
 impl Books {
     fn expect(&mut self, answer: Answer, now: Instant) -> Ticket {
+        self.last_request = Some(now);
         self.tickets += 1;
         self.pending.insert(self.tickets, (answer, now));
         self.tickets

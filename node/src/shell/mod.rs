@@ -1,5 +1,6 @@
 //! Runs the core on tokio, with a real folder, real peers and a real clock.
 
+mod appender;
 mod clock;
 mod driver;
 mod handle;
@@ -10,7 +11,7 @@ mod peer_wire;
 mod settings;
 mod streams;
 
-use std::sync::{Arc, mpsc as blocking};
+use std::sync::Arc;
 
 use anyhow::Result;
 pub use handle::Handle;
@@ -21,13 +22,12 @@ use tokio::sync::{Mutex, mpsc, watch};
 use tokio::time::Instant;
 pub use xashard_client::Stream;
 
+use self::appender::Appender;
 use self::clock::Clock;
 use self::driver::{Books, Driver};
-use self::input::{Input, Inputs};
 use self::links::Links;
 use self::meters::Meters;
 use self::peer_wire::Greeting;
-use crate::binlog::{Append, Writer};
 use crate::disk::Folder;
 use crate::replica::{Config, Replica};
 use crate::storage::{self, Summary};
@@ -86,7 +86,7 @@ pub fn start(
     }));
     let greeting = Greeting { shard, uid: None, from: id, to: id, url, brings_clone: false };
     let driver = Driver {
-        appends: start_binlog_thread(folder.clone(), inputs.clone(), meters.clone())?,
+        appender: Appender::start(folder.clone(), inputs.clone(), meters.clone())?,
         links: Links::new(dial, greeting, inputs.clone()),
         books: Books::default(),
         replica,
@@ -98,25 +98,4 @@ pub fn start(
         meters,
     };
     Ok((handle, driver.run(input_queue)))
-}
-
-fn start_binlog_thread(
-    folder: Arc<Folder>,
-    inputs: Inputs,
-    meters: Meters,
-) -> Result<blocking::Sender<Append>> {
-    let (appends, queue) = blocking::channel::<Append>();
-    std::thread::Builder::new().name("binlog".into()).spawn(move || {
-        let mut writer = Writer::default();
-        for append in queue {
-            let timer = meters.fsync_seconds.start_timer();
-            let synced = writer.run(&*folder, &append);
-            timer.observe_duration();
-            inputs.send(Input::Synced(synced)).ok();
-            if append.events > 0 {
-                meters.group_events.observe(append.events as f64);
-            }
-        }
-    })?;
-    Ok(appends)
 }
