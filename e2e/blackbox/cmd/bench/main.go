@@ -7,7 +7,6 @@ import (
 	"log"
 	"os"
 	"path/filepath"
-	"runtime"
 	"slices"
 
 	"xashard/blackbox/cluster"
@@ -19,6 +18,7 @@ type bench struct {
 	binary, branchRate, credentials, folder string
 
 	seconds, longSeconds, repeats int
+	patienceSeconds               int
 	accounts, keys, branches      int
 }
 
@@ -45,6 +45,7 @@ func main() {
 	count(&b.seconds, "seconds", 3, "the length of one run")
 	count(&b.repeats, "repeats", 7, "how many runs a median is taken of")
 	count(&b.longSeconds, "long-seconds", 60, "how long to run where checkpoints must be included: in tail and scale")
+	count(&b.patienceSeconds, "patience-seconds", 240, "how long to spend in all on turns that the host disturbed")
 	count(&b.accounts, "accounts", 100_000, "how many accounts the branches choose from")
 	count(&b.keys, "keys", 1_000_000, "the smaller size in the section scale; the larger is ten times that")
 	count(&b.branches, "branches", 100_000, "how many branches the section prepared leaves")
@@ -68,9 +69,7 @@ func main() {
 	for _, s := range sections {
 		if flag.NArg() == 0 || slices.Contains(flag.Args(), s.name) {
 			fmt.Printf("\n== %s\n", s.name)
-			stolen := stolenSeconds()
-			took := secondsOf(func() { s.run(b) })
-			share := (stolenSeconds() - stolen) / took / float64(runtime.NumCPU())
+			share, took := withheldDuring(func() { s.run(b) })
 			fmt.Printf("(%.0f s; the host withheld %.0f%% of the processors)\n", took, 100*share)
 		}
 	}

@@ -11,7 +11,8 @@ import (
 )
 
 const (
-	rateTurns = 3
+	// Fewer than elsewhere, since each spans a checkpoint.
+	turns = 3
 	// A restart replays all since the last checkpoint, so both sizes must have as much of that.
 	// A few more branches would bring on the next checkpoint.
 	replayedBranches = 100_000
@@ -32,11 +33,11 @@ func (b *bench) scale() {
 	small, large := b.fill(b.keys, 0), b.fill(10*b.keys, 10)
 	defer small.Remove()
 	defer large.Remove()
-	for range rateTurns {
-		small.measureRate(max(1, b.longSeconds/rateTurns))
-		large.measureRate(max(1, b.longSeconds/rateTurns))
+	for range turns {
+		small.measureRate(max(1, b.longSeconds/turns))
+		large.measureRate(max(1, b.longSeconds/turns))
 	}
-	for range b.repeats {
+	for range turns {
 		small.measureRestarts()
 		large.measureRestarts()
 	}

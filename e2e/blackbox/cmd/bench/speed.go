@@ -18,9 +18,13 @@ func (b *bench) rate() {
 	for _, clients := range []int{1, usualClients, 256} {
 		var ours, ofPostgres, ofMariadb figures
 		for range b.repeats {
-			ofPostgres.add(postgres.run(clients))
-			ours.add(c.Bench(b.branchLoad(clients)))
-			ofMariadb.add(mariadb.run(clients))
+			var runs [3]cluster.Throughput
+			b.undisturbed(func() {
+				runs = [3]cluster.Throughput{postgres.run(clients), c.Bench(b.branchLoad(clients)), mariadb.run(clients)}
+			})
+			ofPostgres.add(runs[0])
+			ours.add(runs[1])
+			ofMariadb.add(runs[2])
 		}
 		ofPostgres.print(postgres.name, clients)
 		ofMariadb.print(mariadb.name, clients)
@@ -45,7 +49,9 @@ func (b *bench) tail() {
 	}
 	load := b.branchLoad(usualClients)
 	load.Seconds = b.longSeconds
-	before, run, after := peersMeansMs(), c.Bench(load), peersMeansMs()
+	var before, after samples
+	var run cluster.Throughput
+	b.undisturbed(func() { before, run, after = peersMeansMs(), c.Bench(load), peersMeansMs() })
 	lowest := samples{slices.Min(slices.Concat(before, after))}
 	samples{run.Rate}.print(fmt.Sprintf("Rate over %d s", load.Seconds), 0, "branches/s")
 	samples{run.P99Ms}.print("p99 latency", 2, "ms")
@@ -63,7 +69,9 @@ func (b *bench) transfers() {
 	}
 	var branches, transfers samples
 	for range b.repeats {
-		branches, transfers = append(branches, rate("branches")), append(transfers, rate("transfers"))
+		var branch, transfer float64
+		b.undisturbed(func() { branch, transfer = rate("branches"), rate("transfers") })
+		branches, transfers = append(branches, branch), append(transfers, transfer)
 	}
 	branches.print("On one shard", 0, "branches/s")
 	transfers.print("Across two shards", 0, "transfers/s")
@@ -78,8 +86,9 @@ func (b *bench) tls() {
 	}
 	var plain, secure samples
 	for range b.repeats {
-		plain = append(plain, rate(cluster.Options{}))
-		secure = append(secure, rate(cluster.Options{Credentials: b.credentials}))
+		var without, with float64
+		b.undisturbed(func() { without, with = rate(cluster.Options{}), rate(cluster.Options{Credentials: b.credentials}) })
+		plain, secure = append(plain, without), append(secure, with)
 	}
 	plain.print("Without TLS and token", 0, "branches/s")
 	secure.print("With both", 0, "branches/s")

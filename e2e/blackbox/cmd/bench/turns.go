@@ -1,0 +1,32 @@
+package main
+
+import (
+	"log"
+	"runtime"
+)
+
+// Past this share, a wake-up waits longer for the host than for any system that is measured.
+const disturbedShare = 0.05
+
+// withheldDuring is the share of the processors' time that the host kept from this machine.
+func withheldDuring(work func()) (share, seconds float64) {
+	before := stolenSeconds()
+	seconds = secondsOf(work)
+	return (stolenSeconds() - before) / seconds / float64(runtime.NumCPU()), seconds
+}
+
+// undisturbed repeats a turn that the host disturbed, whatever its figures, while patience lasts.
+func (b *bench) undisturbed(turn func()) {
+	for {
+		share, seconds := withheldDuring(turn)
+		if share <= disturbedShare {
+			return
+		}
+		if b.patienceSeconds <= 0 {
+			log.Printf("the host withheld %.0f%% of the processors, but the turn counts: --patience-seconds are over", 100*share)
+			return
+		}
+		log.Printf("the host withheld %.0f%% of the processors: the turn is taken again", 100*share)
+		b.patienceSeconds -= int(seconds) + 1
+	}
+}
