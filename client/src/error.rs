@@ -123,6 +123,11 @@ impl Error {
         self.code == Code::Unavailable && !self.safe_to_retry
     }
 
+    /// Whether the request had no effect, and is worth taking to another replica at once.
+    pub fn another_replica_may_help(&self) -> bool {
+        self.safe_to_retry && !self.past_limit
+    }
+
     pub fn with(mut self, change: impl FnOnce(&mut ErrorBody)) -> Self {
         change(&mut self.0);
         self

@@ -37,7 +37,8 @@ impl Xid {
         if format == -1 {
             return Err(Error::invalid("format id -1 means the null XID: use another"));
         }
-        Ok(Self { parts: [gtrid, bqual].concat().into(), gtrid_len: gtrid.len() as u8, format })
+        let parts = gtrid.iter().chain(bqual).copied().collect();
+        Ok(Self { parts, gtrid_len: gtrid.len() as u8, format })
     }
 
     /// The branch of transaction `gtrid` on `shard`.

@@ -5,7 +5,6 @@
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
 
 use serde::Serialize;
 use tokio::sync::oneshot;
@@ -17,7 +16,6 @@ use crate::{Error, Xid};
 
 /// A larger call gains nothing from a batch, and would hold up the others.
 const CALL_BYTES: usize = 16 << 10;
-const LOCK_WAIT: Duration = Duration::from_millis(DEFAULT_LOCK_WAIT_MS);
 
 /// `None` if the call had no effect, and is to be sent alone.
 type Answered = Option<Result<Answer, Error>>;
@@ -83,7 +81,7 @@ impl Batcher {
                 caller.send(Some(answer.into_result())).ok();
             }
         };
-        if let Err(error) = replicas.ask_batch(body.into(), LOCK_WAIT, pass_on).await {
+        if let Err(error) = replicas.ask_batch(body.into(), pass_on).await {
             // The refusal of a batch says nothing of a call: alone, it may well be taken.
             let answered = error.is_outcome_unknown().then_some(Err(error));
             for caller in callers.into_iter().flatten() {

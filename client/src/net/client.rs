@@ -56,7 +56,7 @@ impl Client {
         let mut tries: usize = 0;
         loop {
             match replicas.ask(&request, &route).await {
-                Err(error) if another_replica_may_help(&error) => {
+                Err(error) if error.another_replica_may_help() => {
                     tries += 1;
                     if tries >= replicas.count() {
                         if began.elapsed() >= self.patience {
@@ -80,15 +80,11 @@ impl Transport for Client {
         if self.batches
             && let Request::Xa(xid, verb) = &request
             && let Some(result) = batcher.call(replicas, xid, verb).await
-            && !result.as_ref().is_err_and(another_replica_may_help)
+            && !result.as_ref().is_err_and(Error::another_replica_may_help)
         {
             return result.map(Reply::from);
         }
         // Boxed, so that a call in a batch does not carry this large future.
         Box::pin(self.call_alone(replicas, request)).await
     }
-}
-
-fn another_replica_may_help(error: &Error) -> bool {
-    error.safe_to_retry && !error.past_limit
 }

@@ -17,6 +17,7 @@ use super::pool::Pool;
 use super::route::Route;
 use super::{Access, Address};
 use crate::Error;
+use crate::limits::DEFAULT_LOCK_WAIT_MS;
 use crate::wire::{CallAnswer, Directory, Reply, Request, Status};
 
 /// On an answer that was forwarded: the URL of the primary.
@@ -117,7 +118,6 @@ impl Endpoint {
     pub(super) async fn batch(
         &self,
         batch: Bytes,
-        wait: Duration,
         mut pass_on: impl FnMut(CallAnswer),
     ) -> Hinted<()> {
         let request = http::Request::post("/v1/admin/batch").body(batch);
@@ -130,7 +130,8 @@ impl Endpoint {
             }
         };
         let request = request.expect("the path is valid");
-        match self.send_within(ANSWER_LIMIT + wait, request, take_answers).await {
+        let limit = ANSWER_LIMIT + Duration::from_millis(DEFAULT_LOCK_WAIT_MS);
+        match self.send_within(limit, request, take_answers).await {
             Ok(response) => (self.read(&response, |_| Ok(())), primary_of(&response)),
             Err(error) => (Err(error), None),
         }

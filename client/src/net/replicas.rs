@@ -67,11 +67,10 @@ impl Replicas {
     pub async fn ask_batch(
         &self,
         batch: Bytes,
-        wait: Duration,
         pass_on: impl FnMut(CallAnswer),
     ) -> Result<(), Error> {
         let asked = self.preferred.load(Ordering::Relaxed);
-        self.watch(asked, false, self.endpoints[asked].batch(batch, wait, pass_on)).await
+        self.watch(asked, false, self.endpoints[asked].batch(batch, pass_on)).await
     }
 
     /// Awaits replica `asked` unless it goes silent, and learns from the result whom to ask next.

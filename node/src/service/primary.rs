@@ -103,8 +103,7 @@ impl Primary {
             Some(url) => self.forward(url, request, caller.authority).await,
             None => Err(self.no_primary(role)),
         };
-        let may_retry =
-            result.as_ref().is_err_and(|error| error.safe_to_retry && !error.past_limit);
+        let may_retry = result.as_ref().is_err_and(Error::another_replica_may_help);
         if !may_retry || role == Role::Blank || Instant::now() >= deadline {
             return Some(Served { result, primary_url: primary_url.filter(|_| !may_retry) });
         }
