@@ -2,9 +2,8 @@
 
 use std::sync::Arc;
 
-use futures::{StreamExt, TryStreamExt};
-use http_body_util::{BodyExt, Either, StreamBody};
-use hyper::body::{Frame, Incoming};
+use futures::StreamExt;
+use hyper::body::Incoming;
 use tokio::io::{AsyncWriteExt, DuplexStream};
 use tokio::time::timeout;
 use xashard_client::Error;
@@ -25,8 +24,7 @@ pub async fn send(
 ) -> Result<Response, Error> {
     let connection = connection.clone();
     let chunks = service.backup(caller).await?.inspect(move |_| connection.await_client());
-    let body = StreamBody::new(chunks.map_ok(Frame::data)).boxed_unsync();
-    Ok(response::typed(BINARY, "").map(|_| Either::Right(body)))
+    Ok(response::streamed(BINARY, chunks))
 }
 
 pub async fn restore(

@@ -7,8 +7,7 @@ use std::task::Poll;
 use bytes::Bytes;
 use futures::stream::{self, FuturesUnordered};
 use futures::{Stream, StreamExt};
-use http_body_util::{BodyExt, Either, StreamBody};
-use hyper::body::{Frame, Incoming};
+use hyper::body::Incoming;
 use xashard_client::Error;
 use xashard_client::limits::BATCH_CALLS;
 use xashard_client::wire::{Batch, Call, CallAnswer, Request};
@@ -26,10 +25,8 @@ pub async fn answer(
     body: &mut Incoming,
     connection: &Arc<Connection>,
 ) -> Result<Response, Error> {
-    let mut share = server.budget.share();
-    connection.await_body();
-    let Batch { calls } = read_batch(&share.read(body, REQUEST_LIMIT).await?)?;
-    connection.work();
+    let (Batch { calls }, share) =
+        server.read_body(body, REQUEST_LIMIT, connection, read_batch).await?;
     if calls.len() > BATCH_CALLS {
         return Err(Error::too_large(format!(
             "the batch has {} calls: the limit is {BATCH_CALLS}",
@@ -47,10 +44,9 @@ pub async fn answer(
     let held = (share, server.in_flight.clone());
     let chunks = stream::iter([first]).chain(groups).map(move |group| {
         let _until_the_last_answer = &held;
-        Ok(Frame::data(encode(group)))
+        Ok(encode(group))
     });
-    let body = StreamBody::new(timed(chunks, connection.clone())).boxed_unsync();
-    let response = response::typed(JSON_STREAM, "").map(|_| Either::Right(body));
+    let response = response::streamed(JSON_STREAM, timed(chunks, connection.clone()));
     Ok(response::forwarded(response, primary_url))
 }
 

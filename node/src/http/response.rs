@@ -3,12 +3,14 @@
 use std::io;
 
 use bytes::Bytes;
+use futures::{Stream, TryStreamExt};
 use http::header::{
     CONTENT_SECURITY_POLICY, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
 };
 use http::{HeaderValue, StatusCode};
 use http_body_util::combinators::UnsyncBoxBody;
-use http_body_util::{Either, Full};
+use http_body_util::{BodyExt, Either, Full, StreamBody};
+use hyper::body::Frame;
 use serde::Serialize;
 use xashard_client::{Error, PRIMARY_HEADER};
 
@@ -28,13 +30,21 @@ pub fn typed(content_type: &'static str, body: impl Into<Bytes>) -> Response {
     response
 }
 
+pub fn streamed(
+    content_type: &'static str,
+    chunks: impl Stream<Item = io::Result<Bytes>> + Send + 'static,
+) -> Response {
+    let body = StreamBody::new(chunks.map_ok(Frame::data)).boxed_unsync();
+    typed(content_type, "").map(|_| Either::Right(body))
+}
+
 pub fn json(body: &impl Serialize) -> Response {
     let mut bytes = Vec::with_capacity(256);
     write_json(&mut bytes, body);
     typed(JSON, bytes)
 }
 
-/// Ends with a line break, for those who read it in a terminal.
+/// Ends with a line break, which suits a terminal, and by which a client finds the answers of a batch.
 pub fn write_json(bytes: &mut Vec<u8>, value: &impl Serialize) {
     serde_json::to_writer(&mut *bytes, value).expect("wire types have a JSON form");
     bytes.push(b'\n');

@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep};
 use xashard_client::wire::{Reply, Request};
 use xashard_client::{Code, Error, SHARD_HEADER};
 
-use super::body::{Budget, discard};
+use super::body::{BodyLimit, Budget, Share, discard};
 use super::connection::Connection;
 use super::response::{self, JSON, Response, TEXT};
 use super::route::{Action, Route};
@@ -52,7 +52,7 @@ pub struct Server {
     pub(super) limits: Limits,
     browsers: BrowserGuard,
     metrics: Arc<Metrics>,
-    pub(super) budget: Budget,
+    budget: Budget,
     stopping: AtomicBool,
     /// Each request holds a clone for as long as it lives, however it ends.
     pub(super) in_flight: Arc<()>,
@@ -136,10 +136,8 @@ impl Server {
         connection.work();
         match &route.action {
             Action::Call { parse, limit, .. } => {
-                let mut share = self.budget.share();
-                connection.await_body();
-                let request = parse(&target, &share.read(body, *limit).await?)?;
-                connection.work();
+                let (request, _share) =
+                    self.read_body(body, *limit, connection, |body| parse(&target, body)).await?;
                 Ok(self.call(route, head, request, caller).await)
             }
             Action::Batch => Box::pin(batch::answer(self, caller, body, connection)).await,
@@ -191,6 +189,21 @@ impl Server {
             )));
         }
         Ok(Caller { authority, sender })
+    }
+
+    /// Keep the share for as long as what was parsed is held.
+    pub(super) async fn read_body<T>(
+        &self,
+        body: &mut Incoming,
+        limit: BodyLimit,
+        connection: &Connection,
+        parse: impl FnOnce(&[u8]) -> Result<T, Error>,
+    ) -> Result<(T, Share), Error> {
+        let mut share = self.budget.share();
+        connection.await_body();
+        let parsed = parse(&share.read(body, limit).await?)?;
+        connection.work();
+        Ok((parsed, share))
     }
 
     async fn call(

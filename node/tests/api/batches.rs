@@ -4,12 +4,10 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use serde_json::{Value, json};
-use tokio::io::AsyncReadExt;
-use tokio::net::TcpStream;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 use crate::support::{
-    Api, PATIENCE, Site, cluster, get, on, one_replica, primary, put, raw_connection,
+    Api, Site, cluster, get, on, one_replica, primary, put, raw_connection, read_until,
 };
 
 const BATCH: &str = "/v1/admin/batch";
@@ -26,14 +24,6 @@ async fn answers(api: &Api, calls: Value) -> Vec<Value> {
     let mut answers: Vec<Value> = stream.map(Result::unwrap).collect();
     answers.sort_by_key(|answer| answer["call"].as_u64());
     answers
-}
-
-async fn read_until(socket: &mut TcpStream, text: &str) -> String {
-    let mut read: Vec<u8> = Vec::new();
-    while !String::from_utf8_lossy(&read).contains(text) {
-        assert_ne!(timeout(PATIENCE, socket.read_buf(&mut read)).await.unwrap().unwrap(), 0);
-    }
-    String::from_utf8(read).unwrap()
 }
 
 #[tokio::test]

@@ -22,9 +22,13 @@ pub async fn raw_exchange(api: &Api, request: &str) -> String {
 
 /// One answer whose body is a JSON object.
 pub async fn read_answer(socket: &mut TcpStream) -> String {
-    let mut answer: Vec<u8> = Vec::new();
-    while !answer.ends_with(b"}\n") {
-        assert_ne!(timeout(PATIENCE, socket.read_buf(&mut answer)).await.unwrap().unwrap(), 0);
+    read_until(socket, "}\n").await
+}
+
+pub async fn read_until(socket: &mut TcpStream, text: &str) -> String {
+    let mut read: Vec<u8> = Vec::new();
+    while !String::from_utf8_lossy(&read).contains(text) {
+        assert_ne!(timeout(PATIENCE, socket.read_buf(&mut read)).await.unwrap().unwrap(), 0);
     }
-    String::from_utf8(answer).unwrap()
+    String::from_utf8(read).unwrap()
 }
