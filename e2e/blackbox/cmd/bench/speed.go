@@ -67,12 +67,7 @@ func (b *bench) transfers() {
 		load.Workload = workload
 		return c.Bench(load).Rate
 	}
-	var branches, transfers samples
-	for range b.repeats {
-		var branch, transfer float64
-		b.undisturbed(func() { branch, transfer = rate("branches"), rate("transfers") })
-		branches, transfers = append(branches, branch), append(transfers, transfer)
-	}
+	branches, transfers := inTurns(b, rate, "branches", "transfers")
 	branches.print("On one shard", 0, "branches/s")
 	transfers.print("Across two shards", 0, "transfers/s")
 	printRatio("Transfers beside branches", transfers, branches)
@@ -84,12 +79,7 @@ func (b *bench) tls() {
 		defer c.Remove()
 		return c.Bench(b.branchLoad(usualClients)).Rate
 	}
-	var plain, secure samples
-	for range b.repeats {
-		var without, with float64
-		b.undisturbed(func() { without, with = rate(cluster.Options{}), rate(cluster.Options{Credentials: b.credentials}) })
-		plain, secure = append(plain, without), append(secure, with)
-	}
+	plain, secure := inTurns(b, rate, cluster.Options{}, cluster.Options{Credentials: b.credentials})
 	plain.print("Without TLS and token", 0, "branches/s")
 	secure.print("With both", 0, "branches/s")
 	printRatio("With beside without", secure, plain)

@@ -30,3 +30,13 @@ func (b *bench) undisturbed(turn func()) {
 		b.patienceSeconds -= int(seconds) + 1
 	}
 }
+
+// inTurns measures two cases, one after the other in each turn.
+func inTurns[Case any](b *bench, measure func(Case) float64, first, second Case) (ofFirst, ofSecond samples) {
+	for range b.repeats {
+		var pair [2]float64
+		b.undisturbed(func() { pair = [2]float64{measure(first), measure(second)} })
+		ofFirst, ofSecond = append(ofFirst, pair[0]), append(ofSecond, pair[1])
+	}
+	return ofFirst, ofSecond
+}
