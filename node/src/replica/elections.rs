@@ -1,4 +1,5 @@
-//! When to call an election: after a silence, or at once when the primary's connection closes.
+//! When to call an election: after a silence, at once when the primary's connection closes, or
+//! when the primary's disk hangs.
 
 use std::ops::Range;
 
@@ -11,12 +12,16 @@ use super::Replica;
 pub const ELECTION_TICKS: Range<usize> = 20..30;
 /// How far apart the voters stand for election after a closed connection, so as not to split the vote.
 const STAGGER_TICKS: usize = 3;
+/// How long the primary may fail to sync an event that a majority has synced without it: 3 seconds.
+const HUNG_TICKS: usize = 60;
 
 #[derive(Default)]
 pub struct Elections {
     /// Drawn from our own seed, so that a simulation replays.
     timeout_ticks: Option<usize>,
     early_in_ticks: Option<usize>,
+    /// The last event on this replica's disk, and for how many ticks later ones have been committed.
+    outrun: (u64, usize),
 }
 
 impl Replica {
@@ -59,6 +64,7 @@ impl Replica {
             // It fails only for a replica that may not stand.
             self.raft.campaign().ok();
         }
+        self.step_down_if_disk_hangs();
         self.notice_lost_role();
 
         // Record what is committed, so that a restart applies it without waiting for a primary.
@@ -67,5 +73,17 @@ impl Replica {
         }
         let unneeded = self.needed_by_replicas().map_or(u64::MAX, |needed| needed - 1);
         self.raft.mut_store().trim(unneeded);
+    }
+
+    /// The primary answers only what it has synced, yet its heartbeats would keep the role here.
+    fn step_down_if_disk_hangs(&mut self) {
+        let raft = &mut self.raft.raft;
+        let (synced, ticks) = self.elections.outrun;
+        let is_stuck = raft.raft_log.persisted == synced && raft.raft_log.committed > synced;
+        self.elections.outrun = (raft.raft_log.persisted, if is_stuck { ticks + 1 } else { 0 });
+        if raft.state == StateRole::Leader && self.elections.outrun.1 >= HUNG_TICKS {
+            tracing::warn!(synced, "giving up the primary's role: check why the disk hangs");
+            raft.become_follower(raft.term, INVALID_ID);
+        }
     }
 }

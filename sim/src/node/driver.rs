@@ -146,8 +146,8 @@ impl Node {
                     asker.unwrap_or_else(|| panic!("{} answered twice: {answer:?}", self.name));
                 asker.send(answer).ok();
             }
-            Work::Append(append) => self.later(self.disk_delay_us(), |node| node.append(append)),
-            Work::Job(job) => self.later(5 * self.disk_delay_us(), |node| node.run_job(job)),
+            Work::Append(append) => self.later(self.disk_delay_us(1), |node| node.append(append)),
+            Work::Job(job) => self.later(self.disk_delay_us(5), |node| node.run_job(job)),
             Work::Send(message) => (self.outlet)(self, Outgoing::Message(message)),
             Work::Clone(to, state) => (self.outlet)(self, Outgoing::Clone(to, state)),
             Work::Resolve(branch) => (self.outlet)(self, Outgoing::Blocker(branch)),
@@ -160,7 +160,7 @@ impl Node {
             return;
         };
         if self.on_disk(|disk| writer.run(disk, &append)).is_some() {
-            self.feed_after(self.disk_delay_us(), |process| {
+            self.feed_after(self.disk_delay_us(1), |process| {
                 process.writer = writer;
                 process.replica.synced();
                 Ok(())
@@ -172,13 +172,14 @@ impl Node {
         trace!("{} runs a job", self.name);
         self.follow_log();
         if let Some(done) = self.on_disk(job) {
-            self.feed_after(self.disk_delay_us(), |process| process.replica.done(done));
+            self.feed_after(self.disk_delay_us(1), |process| process.replica.done(done));
         }
     }
 
     /// Half of an operation's time passes before it reaches the disk, and half after.
-    fn disk_delay_us(&self) -> u64 {
+    fn disk_delay_us(&self, syncs: u64) -> u64 {
         let factor = if chance(self.settings.stalls) { 100 } else { 1 };
-        fastrand::u64(..=self.settings.sync_us / 2) * factor
+        let hang_us = self.hung_until_us.get().saturating_sub(clock::now_us());
+        fastrand::u64(..=self.settings.sync_us / 2) * syncs * factor + hang_us
     }
 }

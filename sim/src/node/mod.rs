@@ -59,6 +59,7 @@ pub struct Machine {
     /// Counts deaths, so that nothing meant for one process reaches the next.
     life: Cell<u64>,
     paused_until_us: Cell<u64>,
+    hung_until_us: Cell<u64>,
     log: Rc<RefCell<Log>>,
     /// The last event that `log` has been shown.
     followed: Cell<u64>,
@@ -98,6 +99,7 @@ impl Node {
             process: RefCell::default(),
             life: Cell::default(),
             paused_until_us: Cell::default(),
+            hung_until_us: Cell::default(),
             log,
             followed: Cell::default(),
             outlet,
@@ -189,6 +191,12 @@ impl Node {
     pub fn pause(&self, ms: u64) {
         trace!("{} pauses for {ms} ms", self.name);
         self.paused_until_us.set(clock::now_us() + ms * MS);
+    }
+
+    /// Appends and jobs wait, while the process runs on.
+    pub fn hang_disk(&self, ms: u64) {
+        trace!("the disk of {} hangs for {ms} ms", self.name);
+        self.hung_until_us.set(clock::now_us() + ms * MS);
     }
 
     pub fn verify(&self) -> Verified {

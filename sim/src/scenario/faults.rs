@@ -13,7 +13,7 @@ use crate::network::{self, Weather, peers};
 use crate::node::Node;
 use crate::shard::Shard;
 
-const KINDS: u8 = 12;
+const KINDS: u8 = 13;
 
 pub fn any_weather() -> Weather {
     Weather {
@@ -56,6 +56,7 @@ fn strike(world: &World, kind: u8) {
             node.free_bytes.set(fastrand::u64(..1 << 20));
             clock::after(fastrand::u64(..1_000 * MS), move || node.free_bytes.set(u64::MAX));
         }
+        11 => node.hang_disk(fastrand::u64(..5_000)),
         _ => {
             node.skew_ms.set(world.any_skew_ms());
             network::set_weather(any_weather());

@@ -1,4 +1,4 @@
-//! Disks that fail, fill up, or stop in the middle of a checkpoint or of recovery.
+//! Disks that fail, hang, fill up, or stop in the middle of a checkpoint or of recovery.
 
 use xashard::disk::Disk;
 use xashard::storage::Checkpoint;
@@ -47,6 +47,40 @@ fn a_failed_fsync_stops_the_replica_and_what_it_shows_after_a_restart_is_durable
             east.audit();
         });
     }
+}
+
+#[test]
+fn a_primary_whose_disk_hangs_gives_up_its_role() {
+    simulate(0, async {
+        let east = shard("east", 3).await;
+        let hung = east.primary().await;
+        hung.hang_disk(20_000);
+        let cut_short = call_at(&hung, prepare("x", &[increment("k")])).await;
+        assert!(cut_short.unwrap_err().is_outcome_unknown());
+        sleep(1_000).await;
+        assert!(east.primary().await != hung);
+        call(&east, commit("x")).await.unwrap();
+        assert!(hung.status().unwrap().applied < east.primary().await.status().unwrap().applied);
+
+        sleep(20_000).await;
+        east.settle().await;
+        assert_eq!(read_at(&hung, "k").await, Some(1));
+        east.audit();
+    });
+}
+
+#[test]
+fn a_primary_keeps_its_role_through_short_hangs_of_its_disk() {
+    simulate(0, async {
+        let east = shard("east", 3).await;
+        let primary = east.primary().await;
+        let term = primary.status().unwrap().term;
+        for value in 0..3 {
+            primary.hang_disk(2_000);
+            call_at(&primary, autocommit(&[put("k", value)])).await.unwrap();
+        }
+        assert_eq!(east.primary().await.status().unwrap().term, term);
+    });
 }
 
 #[test]
