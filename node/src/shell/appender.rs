@@ -44,8 +44,7 @@ impl Appender {
 
     /// Either way, [`Input::Synced`] follows.
     pub fn append(&self, append: Append, may_block: bool) -> Result<()> {
-        let is_small = append.events <= FEW_EVENTS && append.new_segment().is_none();
-        if may_block && is_small && self.binlog.was_quick.load(Relaxed) {
+        if may_block && is_small(&append) && self.binlog.was_quick.load(Relaxed) {
             self.binlog.append(&append);
             return Ok(());
         }
@@ -65,4 +64,8 @@ impl Binlog {
             self.meters.group_events.observe(append.events as f64);
         }
     }
+}
+
+pub fn is_small(append: &Append) -> bool {
+    append.events <= FEW_EVENTS && append.new_segment().is_none()
 }

@@ -11,7 +11,8 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, MissedTickBehavior, interval};
 use xashard_client::wire::{self, Branch, MemberId, Reply, Role};
 
-use super::appender::Appender;
+use super::appender::{Appender, is_small};
+use super::busy_poll::BusyPoll;
 use super::clock::Clock;
 use super::input::{Answer, Input, Inputs};
 use super::links::Links;
@@ -28,6 +29,7 @@ pub struct Driver {
     pub folder: Arc<Folder>,
     pub inputs: Inputs,
     pub appender: Appender,
+    pub busy_poll: BusyPoll,
     pub links: Links,
     pub outlook: watch::Sender<Outlook>,
     pub blockers: mpsc::Sender<(String, Branch)>,
@@ -50,6 +52,7 @@ impl Driver {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut batch = Vec::new();
         loop {
+            self.busy_poll.wait(|| !inputs.is_empty()).await;
             let is_tick = tokio::select! {
                 biased;
                 _ = ticks.tick() => true,
@@ -134,7 +137,10 @@ impl Driver {
         match work {
             Work::Answer(ticket, answered) => self.answer(ticket, answered, now),
             Work::Send(message) => self.send(message, now),
-            Work::Append(append) => self.appender.append(append, may_block)?,
+            Work::Append(append) => {
+                self.busy_poll.note_group(is_small(&append), now.into_std());
+                self.appender.append(append, may_block)?;
+            }
             Work::Job(job) => {
                 let (folder, inputs) = (self.folder.clone(), self.inputs.clone());
                 tokio::task::spawn_blocking(move || inputs.send(Input::Done(job(&*folder))).ok());

@@ -1,6 +1,7 @@
 //! Runs the core on tokio, with a real folder, real peers and a real clock.
 
 mod appender;
+mod busy_poll;
 mod clock;
 mod driver;
 mod handle;
@@ -12,6 +13,7 @@ mod settings;
 mod streams;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Result;
 pub use handle::Handle;
@@ -23,6 +25,7 @@ use tokio::time::Instant;
 pub use xashard_client::Stream;
 
 use self::appender::Appender;
+use self::busy_poll::BusyPoll;
 use self::clock::Clock;
 use self::driver::{Books, Driver};
 use self::links::Links;
@@ -51,6 +54,7 @@ pub fn start(
         memtable_bytes,
         cache_bytes,
         reserve_bytes,
+        busy_poll_us,
     } = settings;
     let folder = Arc::new(Folder::create(&dir, cache_bytes)?);
     let recovered = storage::open(&*folder, &shard, streams::random_id(), segment_bytes)?;
@@ -85,8 +89,10 @@ pub fn start(
         installing: Mutex::default(),
     }));
     let greeting = Greeting { shard, uid: None, from: id, to: id, url, brings_clone: false };
+    let processors = std::thread::available_parallelism().map_or(1, usize::from);
     let driver = Driver {
         appender: Appender::start(folder.clone(), inputs.clone(), meters.clone())?,
+        busy_poll: BusyPoll::new(Duration::from_micros(busy_poll_us), processors),
         links: Links::new(dial, greeting, inputs.clone()),
         books: Books::default(),
         replica,
