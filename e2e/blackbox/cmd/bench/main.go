@@ -15,7 +15,7 @@ import (
 
 // bench holds the options.
 type bench struct {
-	binary, branchRate, credentials, folder string
+	binary, barePath, branchRate, credentials, folder string
 
 	seconds, longSeconds, repeats int
 	patienceSeconds               int
@@ -29,6 +29,7 @@ type section struct {
 
 var sections = []section{
 	{"rate", (*bench).rate},
+	{"floor", (*bench).floor},
 	{"tail", (*bench).tail},
 	{"transfers", (*bench).transfers},
 	{"tls", (*bench).tls},
@@ -40,6 +41,7 @@ var sections = []section{
 func main() {
 	b := &bench{}
 	flag.StringVar(&b.binary, "binary", "", "the xashard to measure")
+	flag.StringVar(&b.barePath, "bare-path", "", "the program that measures sockets and fsyncs alone")
 	flag.StringVar(&b.branchRate, "branch-rate", "", "the script that measures a peer")
 	flag.StringVar(&b.credentials, "credentials", "", "a folder with a certificate and tokens")
 	count(&b.seconds, "seconds", 3, "the length of one run")

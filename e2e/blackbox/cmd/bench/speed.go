@@ -67,7 +67,9 @@ func (b *bench) transfers() {
 		load.Workload = workload
 		return c.Bench(load).Rate
 	}
-	branches, transfers := inTurns(b, rate, "branches", "transfers")
+	branches, transfers := b.inTurns(
+		func() float64 { return rate("branches") },
+		func() float64 { return rate("transfers") })
 	branches.print("On one shard", 0, "branches/s")
 	transfers.print("Across two shards", 0, "transfers/s")
 	printRatio("Transfers beside branches", transfers, branches)
@@ -79,7 +81,9 @@ func (b *bench) tls() {
 		defer c.Remove()
 		return c.Bench(b.branchLoad(usualClients)).Rate
 	}
-	plain, secure := inTurns(b, rate, cluster.Options{}, cluster.Options{Credentials: b.credentials})
+	plain, secure := b.inTurns(
+		func() float64 { return rate(cluster.Options{}) },
+		func() float64 { return rate(cluster.Options{Credentials: b.credentials}) })
 	plain.print("Without TLS and token", 0, "branches/s")
 	secure.print("With both", 0, "branches/s")
 	printRatio("With beside without", secure, plain)

@@ -32,10 +32,10 @@ func (b *bench) undisturbed(turn func()) {
 }
 
 // inTurns measures two cases, one after the other in each turn.
-func inTurns[Case any](b *bench, measure func(Case) float64, first, second Case) (ofFirst, ofSecond samples) {
+func (b *bench) inTurns(first, second func() float64) (ofFirst, ofSecond samples) {
 	for range b.repeats {
 		var pair [2]float64
-		b.undisturbed(func() { pair = [2]float64{measure(first), measure(second)} })
+		b.undisturbed(func() { pair = [2]float64{first(), second()} })
 		ofFirst, ofSecond = append(ofFirst, pair[0]), append(ofSecond, pair[1])
 	}
 	return ofFirst, ofSecond
