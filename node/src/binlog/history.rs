@@ -24,8 +24,9 @@ impl History {
         Self { member, segments: vec![segment], terms: vec![(segment.first_event - 1, term)] }
     }
 
+    /// A later segment starts earlier if it replaces events that were never committed.
     pub fn first_retained(&self) -> u64 {
-        self.segments[0].first_event
+        self.segments.iter().map(|segment| segment.first_event).min().expect("it is never empty")
     }
 
     pub fn term(&self, event: u64) -> u64 {
@@ -84,5 +85,23 @@ impl History {
             }
         }
         bail!("the binlog lacks event {next}")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_purge_retains_the_events_that_replaced_those_of_an_older_segment() {
+        let mut history = History::new(1, Segment { number: 1, first_event: 14 }, 2);
+        (14..=16).for_each(|event| history.record(event, 2));
+        history.segments.push(Segment { number: 2, first_event: 17 });
+        history.record(15, 4);
+        history.segments.push(Segment { number: 3, first_event: 15 });
+
+        history.purge(1);
+        assert_eq!(history.first_retained(), 15);
+        assert_eq!([history.term(14), history.term(15)], [2, 4]);
     }
 }
