@@ -20,8 +20,10 @@ pub struct Elections {
     /// Drawn from our own seed, so that a simulation replays.
     timeout_ticks: Option<usize>,
     early_in_ticks: Option<usize>,
-    /// The last event on this replica's disk, and for how many ticks later ones have been committed.
-    outrun: (u64, usize),
+    /// The last event on this replica's disk, at the last tick.
+    synced: u64,
+    /// For how long it has stayed the last, with later ones committed.
+    stuck_ticks: usize,
 }
 
 impl Replica {
@@ -78,10 +80,11 @@ impl Replica {
     /// The primary answers only what it has synced, yet its heartbeats would keep the role here.
     fn step_down_if_disk_hangs(&mut self) {
         let raft = &mut self.raft.raft;
-        let (synced, ticks) = self.elections.outrun;
-        let is_stuck = raft.raft_log.persisted == synced && raft.raft_log.committed > synced;
-        self.elections.outrun = (raft.raft_log.persisted, if is_stuck { ticks + 1 } else { 0 });
-        if raft.state == StateRole::Leader && self.elections.outrun.1 >= HUNG_TICKS {
+        let (elections, synced) = (&mut self.elections, raft.raft_log.persisted);
+        let is_stuck = synced == elections.synced && raft.raft_log.committed > synced;
+        elections.synced = synced;
+        elections.stuck_ticks = if is_stuck { elections.stuck_ticks + 1 } else { 0 };
+        if raft.state == StateRole::Leader && elections.stuck_ticks >= HUNG_TICKS {
             tracing::warn!(synced, "giving up the primary's role: check why the disk hangs");
             raft.become_follower(raft.term, INVALID_ID);
         }

@@ -1,11 +1,10 @@
 //! How the rest of the node talks to its replica.
 
 use std::io;
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use bytes::Bytes;
 use tokio::io::{AsyncRead, BufReader};
 use tokio::sync::{Mutex, mpsc, oneshot, watch};
@@ -130,16 +129,12 @@ impl Handle {
             return Ok(write_verdict(&mut stream, failure.as_ref()).await?);
         }
         self.0.inputs.send(Input::Connected(greeting.clone())).ok();
-        // Moving one timer back costs far less than setting a new one for each message.
-        let mut silence = pin!(sleep(PEER_SILENCE));
         let ended = loop {
-            let read = tokio::select! {
-                biased;
-                read = read_message(&mut stream) => read,
-                () = &mut silence => Err(anyhow!("it went silent")),
-            };
-            silence.as_mut().reset(Instant::now() + PEER_SILENCE);
-            match read {
+            match timeout(PEER_SILENCE, read_message(&mut stream))
+                .await
+                .context("it went silent")
+                .flatten()
+            {
                 Ok(message) => drop(self.0.inputs.send(Input::Message(greeting.clone(), message))),
                 Err(cause) => break cause,
             }
