@@ -12,6 +12,7 @@ use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
 
 use crate::Error;
 
@@ -42,23 +43,38 @@ impl Address {
 
     /// `tls` is needed for `https`, and ignored for `http`.
     pub async fn connect(&self, tls: Option<&Arc<ClientConfig>>) -> io::Result<Box<dyn Stream>> {
-        tokio::time::timeout(CONNECT_LIMIT, self.dial(tls))
-            .await
-            .map_err(|_| io::Error::new(io::ErrorKind::TimedOut, "the connection timed out"))?
-    }
-
-    async fn dial(&self, tls: Option<&Arc<ClientConfig>>) -> io::Result<Box<dyn Stream>> {
-        let host = self.authority.host().trim_matches(['[', ']']);
-        let port = self.authority.port_u16().unwrap_or(if self.secure { 443 } else { 80 });
-        let tcp = TcpStream::connect((host, port)).await?;
-        tcp.set_nodelay(true)?;
         if !self.secure {
-            return Ok(Box::new(tcp));
+            return Ok(Box::new(in_time(self.dial()).await?));
         }
         let config = tls.ok_or_else(|| io::Error::other("https needs a CA"))?;
-        let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-        Ok(Box::new(TlsConnector::from(config.clone()).connect(name, tcp).await?))
+        Ok(Box::new(self.connect_tls(config).await?))
     }
+
+    /// For a caller that wants to see the replica's certificate.
+    pub async fn connect_tls(
+        &self,
+        config: &Arc<ClientConfig>,
+    ) -> io::Result<TlsStream<TcpStream>> {
+        let name = ServerName::try_from(self.host().to_owned()).map_err(io::Error::other)?;
+        let connector = TlsConnector::from(config.clone());
+        in_time(async { connector.connect(name, self.dial().await?).await }).await
+    }
+
+    async fn dial(&self) -> io::Result<TcpStream> {
+        let port = self.authority.port_u16().unwrap_or(if self.secure { 443 } else { 80 });
+        let tcp = TcpStream::connect((self.host(), port)).await?;
+        tcp.set_nodelay(true).map(|()| tcp)
+    }
+
+    fn host(&self) -> &str {
+        self.authority.host().trim_matches(['[', ']'])
+    }
+}
+
+async fn in_time<T>(connecting: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    tokio::time::timeout(CONNECT_LIMIT, connecting)
+        .await
+        .map_err(|_| io::Error::new(io::ErrorKind::TimedOut, "the connection timed out"))?
 }
 
 impl FromStr for Address {

@@ -72,6 +72,10 @@ impl Header {
 }
 
 impl Append {
+    pub fn bytes(&self) -> usize {
+        self.frame.len()
+    }
+
     pub fn new_segment(&self) -> Option<Segment> {
         self.rotation.as_ref().map(|(_, next)| next.segment)
     }

@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::ensure;
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONNECTION, HOST, UPGRADE};
 use http::request::Parts;
@@ -15,7 +16,7 @@ use xashard_client::{Address, Code, Error, SHARD_HEADER, Stream};
 
 use super::connection::Connection;
 use super::response::{self, Response, TEXT};
-use crate::security::{Credentials, LiveCredentials};
+use crate::security::{Credentials, LiveCredentials, names_shard};
 use crate::shell::{Dial, Handle};
 
 const PROTOCOL: &str = "xashard-peer";
@@ -68,12 +69,19 @@ async fn dial(
     credentials: &Credentials,
 ) -> anyhow::Result<Box<dyn Stream>> {
     let address: Address = url.parse()?;
-    let tls = credentials.tls.as_ref().map(|tls| &tls.peer);
-    anyhow::ensure!(
-        address.is_secure() || tls.is_none(),
-        "{url} is not https: correct the member's URL"
-    );
-    let stream = address.connect(tls).await?;
+    let stream = match &credentials.tls {
+        None => address.connect(None).await?,
+        Some(tls) => {
+            ensure!(address.is_secure(), "{url} is not https: correct the member's URL");
+            let stream = address.connect_tls(&tls.peer).await?;
+            // Its votes and acknowledgements will come on this connection.
+            ensure!(
+                names_shard(stream.get_ref().1.peer_certificates().unwrap_or_default(), shard),
+                "its certificate is not valid for this shard's name: add that to it"
+            );
+            Box::new(stream)
+        }
+    };
     let mut request = http::Request::get("/v1/peer")
         .header(HOST, address.authority())
         .header(SHARD_HEADER, shard)

@@ -79,6 +79,17 @@ impl Replica {
         self.raft.report_unreachable(member.0);
     }
 
+    /// Whether `message` brings only uncommitted events, and others can commit them without its
+    /// addressee: a majority that has all before them.
+    pub fn may_wait(&self, message: &Message) -> bool {
+        let voters = || self.state.ledger.membership.voters().map(|seat| seat.id);
+        let needed = voters().count() / 2;
+        let level = voters().filter(|&id| id != self.id() && self.lag(id) == Some(0));
+        message.get_msg_type() == MessageType::MsgAppend
+            && message.index >= self.raft.raft.raft_log.committed
+            && level.take(needed).filter(|id| id.0 != message.to).count() == needed
+    }
+
     pub(super) fn advance(&mut self) -> Result<()> {
         loop {
             self.propose()?;

@@ -15,6 +15,7 @@ use crate::disk::Folder;
 const QUICK_SYNC: Duration = Duration::from_millis(2);
 /// Nor do they for a larger group, which means that more is on its way.
 const FEW_EVENTS: usize = 4;
+const FEW_BYTES: usize = 64 << 10;
 
 pub struct Appender {
     binlog: Arc<Binlog>,
@@ -44,7 +45,7 @@ impl Appender {
 
     /// Either way, [`Input::Synced`] follows.
     pub fn append(&self, append: Append, may_block: bool) -> Result<()> {
-        if may_block && is_small(&append) && self.binlog.was_quick.load(Relaxed) {
+        if may_block && self.binlog.was_quick.load(Relaxed) {
             self.binlog.append(&append);
             return Ok(());
         }
@@ -67,5 +68,5 @@ impl Binlog {
 }
 
 pub fn is_small(append: &Append) -> bool {
-    append.events <= FEW_EVENTS && append.new_segment().is_none()
+    append.events <= FEW_EVENTS && append.bytes() <= FEW_BYTES && append.new_segment().is_none()
 }

@@ -8,15 +8,18 @@ use anyhow::{Context, Result};
 use foldhash::fast::FixedState;
 use raft::eraftpb::Message;
 use tokio::sync::{mpsc, watch};
+use tokio::task::{spawn_blocking, yield_now};
 use tokio::time::{Instant, MissedTickBehavior, interval};
 use xashard_client::wire::{self, Branch, MemberId, Reply, Role};
 
 use super::appender::{Appender, is_small};
-use super::busy_poll::BusyPoll;
 use super::clock::Clock;
+use super::held_events::HeldEvents;
 use super::input::{Answer, Input, Inputs};
 use super::links::Links;
 use super::meters::Meters;
+use super::quick_run::QuickRun;
+use crate::binlog::Append;
 use crate::disk::Folder;
 use crate::replica::{Answered, Gauges, Outlook, Replica, TICK_MS, Ticket, Work};
 
@@ -29,8 +32,9 @@ pub struct Driver {
     pub folder: Arc<Folder>,
     pub inputs: Inputs,
     pub appender: Appender,
-    pub busy_poll: BusyPoll,
+    pub quick_run: QuickRun,
     pub links: Links,
+    pub held_events: HeldEvents,
     pub outlook: watch::Sender<Outlook>,
     pub blockers: mpsc::Sender<(String, Branch)>,
     pub meters: Meters,
@@ -42,6 +46,7 @@ pub struct Books {
     tickets: Ticket,
     pending: HashMap<Ticket, (Answer, Instant), FixedState>,
     last_request: Option<Instant>,
+    requests_since_group: usize,
     counted: Option<Gauges>,
 }
 
@@ -52,7 +57,8 @@ impl Driver {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut batch = Vec::new();
         loop {
-            self.busy_poll.wait(|| !inputs.is_empty()).await;
+            self.quick_run.poll(|| !inputs.is_empty()).await;
+            self.release_unless_in_run();
             let is_tick = tokio::select! {
                 biased;
                 _ = ticks.tick() => true,
@@ -72,10 +78,7 @@ impl Driver {
             let work = self.replica.poll()?;
             // Before the answers, so that whoever is refused can see why.
             self.publish_outlook();
-            let may_block = work.len() == 1 && self.only_follows(now);
-            for work in work {
-                self.start(work, may_block, now)?;
-            }
+            self.start(work, now).await?;
         }
     }
 
@@ -111,21 +114,29 @@ impl Driver {
                     None => self.replica.install_clone(ticket, *state),
                 }
             }
-            Input::Connected(greeting) => self.links.caller_came(greeting),
+            Input::Connected(caller) => self.links.caller_came(caller),
             // The uid may have changed since the greeting was accepted.
             Input::Message(greeting, message)
                 if message.from == greeting.from.0 && greeting.suits(self.uid()) =>
             {
-                self.links.heard_from(greeting.from);
+                self.links.heard(&message);
                 self.replica.message(message);
             }
+            // Only the connection that the primary dials tells of a peer's life. Others are left
+            // from elections, and close when unused.
             Input::Closed(greeting) => {
-                if self.links.caller_left(&greeting) {
+                if self.links.caller_left(&greeting) && !self.is_primary() {
                     self.replica.peer_closed(greeting.from);
                 }
             }
+            Input::Unreachable(member, cause) => {
+                self.links.failed(member, cause);
+                self.replica.unreachable(member);
+                if self.is_primary() {
+                    self.replica.peer_closed(member);
+                }
+            }
             Input::Message(..) | Input::Stop => {}
-            Input::Unreachable(member) => self.replica.unreachable(member),
             Input::CloneEnded(member, succeeded) => self.replica.clone_ended(member, succeeded),
             Input::Synced(synced) => synced.map(|()| self.replica.synced())?,
             Input::Done(done) => self.replica.done(done?)?,
@@ -133,26 +144,57 @@ impl Driver {
         Ok(())
     }
 
-    fn start(&mut self, work: Work, may_block: bool, now: Instant) -> Result<()> {
-        match work {
-            Work::Answer(ticket, answered) => self.answer(ticket, answered, now),
-            Work::Send(message) => self.send(message, now),
-            Work::Append(append) => {
-                self.busy_poll.note_group(is_small(&append), now.into_std());
-                self.appender.append(append, may_block)?;
+    async fn start(&mut self, all: Vec<Work>, now: Instant) -> Result<()> {
+        let (mut group, has_other_work) = (None, all.len() > 1);
+        for work in all {
+            match work {
+                Work::Answer(ticket, answered) => self.answer(ticket, answered, now),
+                Work::Send(message) => {
+                    let may_wait =
+                        self.quick_run.is_on(now.into_std()) && self.replica.may_wait(&message);
+                    self.held_events.pass(message, may_wait).for_each(|due| self.send(due, now));
+                }
+                Work::Append(append) => group = Some(append),
+                Work::Job(job) => {
+                    let (folder, inputs) = (self.folder.clone(), self.inputs.clone());
+                    spawn_blocking(move || inputs.send(Input::Done(job(&*folder))).ok());
+                }
+                Work::Clone(to, state) => {
+                    self.links.send_clone(to, *state, self.meters.clones.clone());
+                }
+                Work::Resolve(branch) => {
+                    let uid = self.uid().map(ToString::to_string).unwrap_or_default();
+                    // If the resolver is behind, the branch comes up again in a second.
+                    self.blockers.try_send((uid, branch)).ok();
+                }
             }
-            Work::Job(job) => {
-                let (folder, inputs) = (self.folder.clone(), self.inputs.clone());
-                tokio::task::spawn_blocking(move || inputs.send(Input::Done(job(&*folder))).ok());
-            }
-            Work::Clone(to, state) => self.links.send_clone(to, *state, self.meters.clones.clone()),
-            // If the resolver is behind, the branch comes up again in a second.
-            Work::Resolve(branch) => drop(
-                self.blockers
-                    .try_send((self.uid().map(ToString::to_string).unwrap_or_default(), branch)),
-            ),
         }
-        Ok(())
+        let Some(append) = group else { return Ok(()) };
+        self.quick_run.note_group(is_small(&append), now.into_std());
+        let may_block = self.may_block(&append, now);
+        self.books.requests_since_group = 0;
+        if may_block && has_other_work {
+            // The tasks that send messages and answers go first.
+            yield_now().await;
+        }
+        self.appender.append(append, may_block)
+    }
+
+    /// Whether all who use this replica wait for `append` anyway.
+    fn may_block(&self, append: &Append, now: Instant) -> bool {
+        if self.is_primary() {
+            self.quick_run.is_on(now.into_std()) && self.books.requests_since_group <= append.events
+        } else {
+            is_small(append) && self.books.last_request.is_none_or(|last| now - last > CLIENTS_GONE)
+        }
+    }
+
+    /// A replica that stops answering ends the run, and so the others get the events.
+    fn release_unless_in_run(&mut self) {
+        let now = Instant::now();
+        if !self.quick_run.is_on(now.into_std()) {
+            self.held_events.release().for_each(|message| self.send(message, now));
+        }
     }
 
     fn answer(&mut self, ticket: Ticket, answered: Answered, now: Instant) {
@@ -170,10 +212,8 @@ impl Driver {
         }
     }
 
-    /// Whether this replica has no clients, so that only its primary waits for it.
-    fn only_follows(&self, now: Instant) -> bool {
-        self.outlook.borrow().role != Role::Primary
-            && self.books.last_request.is_none_or(|last| now - last > CLIENTS_GONE)
+    fn is_primary(&self) -> bool {
+        self.outlook.borrow().role == Role::Primary
     }
 
     fn publish_outlook(&mut self) {
@@ -191,6 +231,7 @@ impl Driver {
 impl Books {
     fn expect(&mut self, answer: Answer, now: Instant) -> Ticket {
         self.last_request = Some(now);
+        self.requests_since_group += 1;
         self.tickets += 1;
         self.pending.insert(self.tickets, (answer, now));
         self.tickets

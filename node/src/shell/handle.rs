@@ -6,14 +6,16 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
-use tokio::io::{AsyncRead, BufReader};
+use tokio::io::AsyncRead;
 use tokio::sync::{Mutex, mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep, timeout};
 use xashard_client::wire::{Admin, Branch, MemberId, Request, Role, Status, Switchover};
 use xashard_client::{Code, Error, Stream};
 
+use super::conversation::{QUEUED_MESSAGES, converse};
 use super::input::{Answer, Input, Inputs};
-use super::peer_wire::{Greeting, read_message, write_verdict};
+use super::links::Caller;
+use super::peer_wire::{Greeting, write_verdict};
 use super::streams;
 use crate::disk::Folder;
 use crate::replica::{Answered, Authority, Outlook, Refusal};
@@ -21,8 +23,6 @@ use crate::replica::{Answered, Authority, Outlook, Refusal};
 /// A primary that has only just taken over has not yet heard from all the others.
 const SUCCESSOR_WAIT: Duration = Duration::from_millis(500);
 const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
-/// A sender closes a link that it has not used for half this long.
-const PEER_SILENCE: Duration = Duration::from_secs(120);
 
 #[derive(Clone)]
 pub struct Handle(pub(super) Arc<Shared>);
@@ -109,12 +109,12 @@ impl Handle {
 
     /// Serves a peer's connection until it closes. The peer must be authenticated already.
     pub async fn accept_peer(&self, stream: Box<dyn Stream>) {
-        if let Err(cause) = self.serve_peer(BufReader::with_capacity(64 << 10, stream)).await {
+        if let Err(cause) = self.serve_peer(stream).await {
             tracing::debug!("a peer's connection ended: {cause:#}");
         }
     }
 
-    async fn serve_peer(&self, mut stream: BufReader<Box<dyn Stream>>) -> Result<()> {
+    async fn serve_peer(&self, mut stream: Box<dyn Stream>) -> Result<()> {
         let greeting = timeout(GREETING_TIMEOUT, Greeting::read(&mut stream))
             .await
             .context("no greeting came")?;
@@ -128,17 +128,9 @@ impl Handle {
             let failure = self.install(None, &mut stream).await.err().map(anyhow::Error::from);
             return Ok(write_verdict(&mut stream, failure.as_ref()).await?);
         }
-        self.0.inputs.send(Input::Connected(greeting.clone())).ok();
-        let ended = loop {
-            match timeout(PEER_SILENCE, read_message(&mut stream))
-                .await
-                .context("it went silent")
-                .flatten()
-            {
-                Ok(message) => drop(self.0.inputs.send(Input::Message(greeting.clone(), message))),
-                Err(cause) => break cause,
-            }
-        };
+        let (queue, mut responses) = mpsc::channel(QUEUED_MESSAGES);
+        self.0.inputs.send(Input::Connected(Caller { greeting: greeting.clone(), queue })).ok();
+        let ended = converse(stream, &greeting, None, &mut responses, &self.0.inputs).await;
         self.0.inputs.send(Input::Closed(greeting)).ok();
         Err(ended)
     }

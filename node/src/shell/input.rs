@@ -7,6 +7,7 @@ use raft::eraftpb::Message;
 use tokio::sync::{mpsc, oneshot};
 use xashard_client::wire::{MemberId, Request};
 
+use super::links::Caller;
 use super::peer_wire::Greeting;
 use crate::replica::{Answered, Authority, Done};
 use crate::state::State;
@@ -24,10 +25,11 @@ pub enum Input {
         replicas: Option<usize>,
         answer: Answer,
     },
-    Connected(Arc<Greeting>),
+    Connected(Caller),
     Message(Arc<Greeting>, Message),
     Closed(Arc<Greeting>),
-    Unreachable(MemberId),
+    /// With the cause.
+    Unreachable(MemberId, String),
     CloneEnded(MemberId, bool),
     Synced(Result<()>),
     Done(Result<Done>),

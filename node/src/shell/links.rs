@@ -1,22 +1,23 @@
-//! The connections on which this replica sends to its peers.
+//! The connections to peers. A request goes on one that this replica dials, and a response goes
+//! back on the one that its peer dialled, so it waits for no dial and carries TCP's acknowledgement.
 
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use futures::future::BoxFuture;
 use prometheus::IntCounter;
-use raft::eraftpb::Message;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use raft::eraftpb::{Message, MessageType};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
 use xashard_client::Stream;
 use xashard_client::wire::MemberId;
 
+use super::conversation::{QUEUED_MESSAGES, converse};
 use super::input::{Input, Inputs};
-use super::peer_wire::{Greeting, encode_message, read_verdict};
+use super::peer_wire::{Greeting, read_verdict};
 use super::streams;
 use crate::state::{Ledger, State};
 
@@ -24,8 +25,6 @@ use crate::state::{Ledger, State};
 pub type Dial =
     Arc<dyn Fn(String) -> BoxFuture<'static, io::Result<Box<dyn Stream>>> + Send + Sync>;
 
-const QUEUED_MESSAGES: usize = 256;
-const WRITE_BYTES: usize = 256 << 10;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const REDIAL_PAUSE: Duration = Duration::from_millis(100);
 const CLONE_RETRY_PAUSE: Duration = Duration::from_millis(500);
@@ -39,7 +38,7 @@ struct Link {
     queue: mpsc::Sender<Message>,
     task: tokio::task::AbortHandle,
     last_sent: Instant,
-    /// When it first sent something since it last heard from the member.
+    /// When it first sent something since the member last responded.
     unanswered_since: Option<Instant>,
 }
 
@@ -49,35 +48,39 @@ impl Drop for Link {
     }
 }
 
+/// A connection that a peer dialled. Dropping this ends it.
+pub struct Caller {
+    pub greeting: Arc<Greeting>,
+    pub queue: mpsc::Sender<Message>,
+}
+
 pub struct Links {
     dial: Dial,
     /// What this replica says of itself when it dials, less the addressee.
     greeting: Greeting,
     inputs: Inputs,
     links: BTreeMap<MemberId, Link>,
-    /// The newest connection from each peer. It tells the address of one that has no seat here yet.
-    callers: BTreeMap<MemberId, Arc<Greeting>>,
+    /// The newest from each peer, which may have no seat here yet.
+    callers: BTreeMap<MemberId, Caller>,
+    /// Why each silent member was last unreachable, so that a cause is logged once.
+    failures: BTreeMap<MemberId, String>,
 }
 
 impl Links {
     pub fn new(dial: Dial, greeting: Greeting, inputs: Inputs) -> Self {
-        Self { dial, greeting, inputs, links: BTreeMap::new(), callers: BTreeMap::new() }
+        let (links, callers, failures) = Default::default();
+        Self { dial, greeting, inputs, links, callers, failures }
     }
 
-    pub fn caller_came(&mut self, greeting: Arc<Greeting>) {
-        self.callers.insert(greeting.from, greeting);
+    pub fn caller_came(&mut self, caller: Caller) {
+        self.callers.insert(caller.greeting.from, caller);
     }
 
     /// Whether that was the peer's newest connection.
     pub fn caller_left(&mut self, greeting: &Arc<Greeting>) -> bool {
         let newest = self.callers.get(&greeting.from);
-        newest.is_some_and(|newest| Arc::ptr_eq(newest, greeting))
+        newest.is_some_and(|newest| Arc::ptr_eq(&newest.greeting, greeting))
             && self.callers.remove(&greeting.from).is_some()
-    }
-
-    fn url_of<'a>(&'a self, member: MemberId, ledger: &'a Ledger) -> Option<&'a str> {
-        let seated = ledger.membership.seat(member).map(|seat| seat.url.as_str());
-        seated.or_else(|| self.callers.get(&member).map(|greeting| greeting.url.as_str()))
     }
 
     fn greeting_to(&self, to: MemberId, ledger: &Ledger) -> Greeting {
@@ -102,11 +105,15 @@ impl Links {
     /// False if the message was dropped.
     pub fn send(&mut self, message: Message, ledger: &Ledger, now: Instant) -> bool {
         let to = MemberId(message.to);
+        if is_response(&message) {
+            let caller = self.callers.get(&to).filter(|it| it.greeting.suits(ledger.lineage.uid()));
+            return caller.is_some_and(|caller| caller.queue.try_send(message).is_ok());
+        }
         let is_open = |url: &&str| {
             let link = self.links.get(&to);
             link.is_some_and(|link| link.url == *url && link.uid.as_ref() == ledger.lineage.uid())
         };
-        if let Some(url) = self.url_of(to, ledger).filter(|url| !is_open(url)) {
+        if let Some(url) = url_of(to, ledger).filter(|url| !is_open(url)) {
             self.open(url.to_owned(), self.greeting_to(to, ledger), now);
         }
         let Some(link) = self.links.get_mut(&to) else { return false };
@@ -118,7 +125,7 @@ impl Links {
     /// On a connection of its own. [`Input::CloneEnded`] tells how it went.
     pub fn send_clone(&self, to: MemberId, state: State, clones: IntCounter) {
         let ledger = &state.ledger;
-        let url = self.url_of(to, ledger).unwrap_or_default().to_owned();
+        let url = url_of(to, ledger).unwrap_or_default().to_owned();
         let greeting = Greeting { brings_clone: true, ..self.greeting_to(to, ledger) };
         let (dial, inputs) = (self.dial.clone(), self.inputs.clone());
         tracing::info!(peer = url, gtid = %ledger.lineage.gtid(ledger.applied), "sending a clone");
@@ -137,9 +144,19 @@ impl Links {
         });
     }
 
-    pub fn heard_from(&mut self, member: MemberId) {
-        if let Some(link) = self.links.get_mut(&member) {
+    pub fn heard(&mut self, message: &Message) {
+        if is_response(message)
+            && let Some(link) = self.links.get_mut(&MemberId(message.from))
+        {
             link.unanswered_since = None;
+            self.failures.remove(&MemberId(message.from));
+        }
+    }
+
+    pub fn failed(&mut self, member: MemberId, cause: String) {
+        if self.failures.get(&member) != Some(&cause) {
+            tracing::warn!(%member, cause, "cannot reach a peer");
+            self.failures.insert(member, cause);
         }
     }
 
@@ -149,6 +166,21 @@ impl Links {
                 && link.unanswered_since.is_none_or(|since| now - since < UNANSWERED)
         });
     }
+}
+
+fn is_response(message: &Message) -> bool {
+    use MessageType::*;
+    matches!(
+        message.get_msg_type(),
+        MsgAppendResponse
+            | MsgHeartbeatResponse
+            | MsgRequestVoteResponse
+            | MsgRequestPreVoteResponse
+    )
+}
+
+fn url_of(member: MemberId, ledger: &Ledger) -> Option<&str> {
+    ledger.membership.seat(member).map(|seat| seat.url.as_str())
 }
 
 async fn connect(dial: &Dial, url: &str, greeting: &Greeting) -> Result<Box<dyn Stream>> {
@@ -167,40 +199,15 @@ async fn keep_sending(
     mut messages: mpsc::Receiver<Message>,
     inputs: Inputs,
 ) {
+    // The peer accepts only a greeting that suits it, so this is what it would say of itself.
+    let peer = Arc::new(Greeting { from: greeting.to, to: greeting.from, ..greeting.clone() });
     while let Some(first) = messages.recv().await {
-        let sent =
-            async { send_all(connect(&dial, &url, &greeting).await?, first, &mut messages).await };
-        if let Err(cause) = sent.await {
-            tracing::debug!(peer = url, "cannot reach a peer: {cause:#}");
-            inputs.send(Input::Unreachable(greeting.to)).ok();
-            while messages.try_recv().is_ok() {}
-            sleep(REDIAL_PAUSE).await;
-        }
-    }
-}
-
-async fn send_all(
-    mut stream: Box<dyn Stream>,
-    mut message: Message,
-    messages: &mut mpsc::Receiver<Message>,
-) -> Result<()> {
-    let mut bytes = Vec::new();
-    loop {
-        encode_message(&message, &mut bytes)?;
-        while bytes.len() < WRITE_BYTES
-            && let Ok(message) = messages.try_recv()
-        {
-            encode_message(&message, &mut bytes)?;
-        }
-        stream.write_all(&bytes).await?;
-        stream.flush().await?;
-        bytes.clear();
-        bytes.shrink_to(2 * WRITE_BYTES);
-        // Nothing comes back on this connection, so a read ends only when it closes.
-        message = tokio::select! {
-            biased;
-            next = messages.recv() => next.context("the link was closed")?,
-            _ = stream.read_u8() => bail!("the peer closed the connection"),
+        let cause = match connect(&dial, &url, &greeting).await {
+            Ok(stream) => converse(stream, &peer, Some(first), &mut messages, &inputs).await,
+            Err(cause) => cause,
         };
+        inputs.send(Input::Unreachable(greeting.to, format!("{url}: {cause:#}"))).ok();
+        while messages.try_recv().is_ok() {}
+        sleep(REDIAL_PAUSE).await;
     }
 }

@@ -1,14 +1,16 @@
 //! Runs the core on tokio, with a real folder, real peers and a real clock.
 
 mod appender;
-mod busy_poll;
 mod clock;
+mod conversation;
 mod driver;
 mod handle;
+mod held_events;
 mod input;
 mod links;
 mod meters;
 mod peer_wire;
+mod quick_run;
 mod settings;
 mod streams;
 
@@ -25,12 +27,13 @@ use tokio::time::Instant;
 pub use xashard_client::Stream;
 
 use self::appender::Appender;
-use self::busy_poll::BusyPoll;
 use self::clock::Clock;
 use self::driver::{Books, Driver};
+use self::held_events::HeldEvents;
 use self::links::Links;
 use self::meters::Meters;
 use self::peer_wire::Greeting;
+use self::quick_run::QuickRun;
 use crate::disk::Folder;
 use crate::replica::{Config, Replica};
 use crate::storage::{self, Summary};
@@ -54,7 +57,7 @@ pub fn start(
         memtable_bytes,
         cache_bytes,
         reserve_bytes,
-        busy_poll_us,
+        quick_run_us,
     } = settings;
     let folder = Arc::new(Folder::create(&dir, cache_bytes)?);
     let recovered = storage::open(&*folder, &shard, streams::random_id(), segment_bytes)?;
@@ -67,7 +70,7 @@ pub fn start(
     let (retain_segments, memtable_bytes) = (retain_segments.into(), memtable_bytes as usize);
     let config = Config {
         name,
-        url: url.clone(),
+        url,
         segment_bytes,
         retain_segments,
         memtable_bytes,
@@ -88,12 +91,13 @@ pub fn start(
         blockers: Mutex::new(blocker_queue),
         installing: Mutex::default(),
     }));
-    let greeting = Greeting { shard, uid: None, from: id, to: id, url, brings_clone: false };
+    let greeting = Greeting { shard, uid: None, from: id, to: id, brings_clone: false };
     let processors = std::thread::available_parallelism().map_or(1, usize::from);
     let driver = Driver {
         appender: Appender::start(folder.clone(), inputs.clone(), meters.clone())?,
-        busy_poll: BusyPoll::new(Duration::from_micros(busy_poll_us), processors),
+        quick_run: QuickRun::new(Duration::from_micros(quick_run_us), processors),
         links: Links::new(dial, greeting, inputs.clone()),
+        held_events: HeldEvents::default(),
         books: Books::default(),
         replica,
         clock,

@@ -1,4 +1,4 @@
-//! The peer protocol: a greeting, a word that accepts it, then Raft messages or a clone.
+//! The peer protocol: a greeting, a word that accepts it, then Raft messages both ways or a clone.
 
 use std::io;
 use std::sync::Arc;
@@ -19,12 +19,9 @@ const MESSAGE_BYTES: usize = 128 << 20;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Greeting {
     pub shard: String,
-    /// `None` from a blank replica, which can only answer a primary.
     pub uid: Option<Arc<str>>,
     pub from: MemberId,
     pub to: MemberId,
-    /// Where to answer: the receiver may not have heard of the sender yet.
-    pub url: String,
     pub brings_clone: bool,
 }
 
@@ -115,7 +112,6 @@ mod tests {
             uid: Some("u".into()),
             from: MemberId(1),
             to: MemberId(2),
-            url: "http://a:1".into(),
             brings_clone: false,
         }
     }

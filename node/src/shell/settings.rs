@@ -30,9 +30,9 @@ pub struct Settings {
     /// Disk space kept for commits, rollbacks and checkpoints; new writes are refused rather than use it
     #[arg(long, env = "XASHARD_RESERVE_BYTES", default_value_t = 48 << 20, value_parser = value_parser!(u64).range(..=1 << 60))]
     pub reserve_bytes: u64,
-    /// While small writes come at most this many microseconds apart, poll for the next rather than sleep; 0 never polls
-    #[arg(long, env = "XASHARD_BUSY_POLL_US", default_value_t = 1_000, value_parser = value_parser!(u64).range(..=10_000))]
-    pub busy_poll_us: u64,
+    /// While small writes come at most this many microseconds apart, poll rather than sleep, and batch them for replicas that the majority does not need; 0 does neither
+    #[arg(long, env = "XASHARD_QUICK_RUN_US", default_value_t = 1_000, value_parser = value_parser!(u64).range(..=10_000))]
+    pub quick_run_us: u64,
 }
 
 pub fn dns_label(name: &str) -> Result<String, &'static str> {

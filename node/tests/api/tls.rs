@@ -124,3 +124,32 @@ async fn the_authority_and_the_certificate_rotate_while_requests_go_on() {
     form(&replicas).await;
     assert_eq!(replicas[2].with_token(APPLICATION).value("a").await, Some(json!(1)));
 }
+
+#[tokio::test]
+async fn a_member_with_another_shards_certificate_is_sent_nothing() {
+    let authority = CertificateAuthority::new("ours");
+    let mut site = site_of(&authority);
+    let [primary] = site.shard("east", &flags()).await;
+    let install_own = |site: &Site, (certificate, key): (String, String)| {
+        site.write("own.crt", &certificate);
+        site.write("own.key", &key);
+    };
+    install_own(&site, authority.issue("west"));
+    let own = ["--tls-cert", "own.crt", "--tls-key", "own.key", "--tls-ca", "ca.crt"];
+    let stranger = site.start("east", &[&own[..], &TOKENS].concat()).await;
+    let pair = [primary.with_token(ADMIN), stranger.with_token(ADMIN)];
+    let mut members = Vec::new();
+    for api in &pair {
+        let status = api.status().await;
+        members.push(json!({"name": status["name"], "id": status["id"], "url": api.url}));
+    }
+    pair[0].put("/v1/admin/members", json!({"members": members})).await.ok();
+    eventually("the primary to refuse it", async || {
+        site.processes[0].output().contains("is not valid for this shard's name")
+    })
+    .await;
+    assert_eq!(pair[1].status().await["role"], "blank");
+
+    install_own(&site, authority.issue("east"));
+    eventually("it to join", async || pair[1].status().await["role"] != "blank").await;
+}

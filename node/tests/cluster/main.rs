@@ -11,6 +11,7 @@ mod crash_windows;
 mod dev;
 mod lone;
 mod meddler;
+mod quick_runs;
 mod resolver;
 mod stream;
 mod support;

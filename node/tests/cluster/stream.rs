@@ -39,15 +39,19 @@ struct Course {
 }
 
 impl Stream {
-    /// The clients share out `scripts`.
     pub async fn start(cluster: &Cluster, scripts: &[&'static [Step]]) -> Self {
+        Self::of_clients(8, cluster, scripts).await
+    }
+
+    /// The clients share out `scripts`.
+    pub async fn of_clients(count: usize, cluster: &Cluster, scripts: &[&'static [Step]]) -> Self {
         for (table, engine) in TABLES {
             east(cluster, Request::CreateTable(table.into(), CreateTable { engine }))
                 .await
                 .unwrap();
         }
         let mut stream = Self { shared: Arc::default(), clients: JoinSet::new() };
-        for (number, steps) in scripts.iter().cycle().take(8).enumerate() {
+        for (number, steps) in scripts.iter().cycle().take(count).enumerate() {
             stream.clients.spawn(work(number, steps, cluster.client(), stream.shared.clone()));
         }
         stream
