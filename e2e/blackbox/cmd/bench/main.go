@@ -45,7 +45,7 @@ func main() {
 	flag.StringVar(&b.branchRate, "branch-rate", "", "the script that measures a peer")
 	flag.StringVar(&b.credentials, "credentials", "", "a folder with a certificate and tokens")
 	count(&b.seconds, "seconds", 3, "the length of one run")
-	count(&b.repeats, "repeats", 7, "how many runs a median is taken of")
+	count(&b.repeats, "repeats", 15, "how many runs a median is taken of")
 	count(&b.longSeconds, "long-seconds", 60, "how long to run where checkpoints must be included: in tail and scale")
 	count(&b.patienceSeconds, "patience-seconds", 240, "how long to spend in all on turns that the host disturbed")
 	count(&b.accounts, "accounts", 100_000, "how many accounts the branches choose from")
