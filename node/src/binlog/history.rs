@@ -49,7 +49,8 @@ impl History {
     /// Forgets the oldest `count` segments.
     pub fn purge(&mut self, count: usize) {
         self.segments.drain(..count);
-        let first_needed = self.terms.iter().rposition(|(first, _)| *first < self.first_retained());
+        let first_retained = self.first_retained();
+        let first_needed = self.terms.iter().rposition(|(first, _)| *first < first_retained);
         self.terms.drain(..first_needed.unwrap_or(0));
     }
 
