@@ -19,6 +19,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 pub use handle::Handle;
+pub use held_events::HeldEvents;
 pub use links::Dial;
 use prometheus::Registry;
 pub use settings::{Settings, dns_label};
@@ -29,7 +30,6 @@ pub use xashard_client::Stream;
 use self::appender::Appender;
 use self::clock::Clock;
 use self::driver::{Books, Driver};
-use self::held_events::HeldEvents;
 use self::links::Links;
 use self::meters::Meters;
 use self::peer_wire::Greeting;

@@ -8,6 +8,7 @@ use futures::channel::oneshot;
 use raft::eraftpb::Message;
 use xashard::binlog::{Append, Writer};
 use xashard::replica::{Answered, Authority, Job, Replica, TICK_MS, Ticket, Work};
+use xashard::shell::HeldEvents;
 use xashard::state::State;
 use xashard_client::wire::{Branch, MemberId, Request};
 
@@ -31,6 +32,7 @@ pub struct Process {
     pub callers: BTreeSet<MemberId>,
     pub installing: bool,
     writer: Writer,
+    held_events: HeldEvents,
     tickets: Ticket,
     pending: BTreeMap<Ticket, oneshot::Sender<Answered>>,
     poll_is_due: bool,
@@ -43,6 +45,7 @@ impl Process {
             callers: BTreeSet::new(),
             installing: false,
             writer: Writer::default(),
+            held_events: HeldEvents::default(),
             tickets: 0,
             pending: BTreeMap::new(),
             poll_is_due: false,
@@ -148,10 +151,25 @@ impl Node {
             }
             Work::Append(append) => self.later(self.disk_delay_us(1), |node| node.append(append)),
             Work::Job(job) => self.later(self.disk_delay_us(5), |node| node.run_job(job)),
-            Work::Send(message) => (self.outlet)(self, Outgoing::Message(message)),
+            Work::Send(message) => self.send(message),
             Work::Clone(to, state) => (self.outlet)(self, Outgoing::Clone(to, state)),
             Work::Resolve(branch) => (self.outlet)(self, Outgoing::Blocker(branch)),
         }
+    }
+
+    /// A quick run may end at any group here, however large or late the groups are.
+    fn send(&self, message: Message) {
+        let may_wait =
+            self.settings.quick_runs && self.look(|core| core.may_wait(&message)) == Some(true);
+        self.send_due(|held| held.pass(message, may_wait).collect());
+        if may_wait && chance(0.2) {
+            self.later(MS, |node| node.send_due(|held| held.release().collect()));
+        }
+    }
+
+    fn send_due(&self, take: impl FnOnce(&mut HeldEvents) -> Vec<Message>) {
+        let due = self.with_process(|process| take(&mut process.held_events));
+        due.into_iter().flatten().for_each(|it| (self.outlet)(self, Outgoing::Message(it)));
     }
 
     fn append(&self, append: Append) {

@@ -27,6 +27,8 @@ pub struct Settings {
     pub sync_us: u64,
     /// The chance that an append or a job takes a hundred times longer.
     pub stalls: f64,
+    /// Whether a primary holds back events for the replicas that its majority does not need.
+    pub quick_runs: bool,
 }
 
 impl Default for Settings {
@@ -38,6 +40,7 @@ impl Default for Settings {
             reserve_bytes: 1 << 20,
             sync_us: 2 * MS,
             stalls: 0.0,
+            quick_runs: false,
         }
     }
 }

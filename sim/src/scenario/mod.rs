@@ -68,6 +68,7 @@ async fn build() -> World {
             memtable_bytes: pick(&[1 << 10, 4 << 10, 64 << 10]),
             sync_us: pick(&[MS / 2, 4 * MS, 20 * MS]),
             stalls: pick(&[0.0, 0.0, 0.005]),
+            quick_runs: fastrand::bool(),
             ..Settings::default()
         };
         trace!("{name} has {settings:?}");
