@@ -10,8 +10,8 @@ use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use xashard_client::{Address, crypto_provider};
 
 use crate::support::{
-    ADMIN, APPLICATION, Api, CertificateAuthority, Signal, Site, TOKENS, eventually, form, put,
-    raw_exchange,
+    ADMIN, APPLICATION, Api, CertificateAuthority, Signal, Site, TOKENS, eventually, form, member,
+    put, raw_exchange,
 };
 
 const TLS: [&str; 6] = ["--tls-cert", "tls.crt", "--tls-key", "tls.key", "--tls-ca", "ca.crt"];
@@ -138,11 +138,7 @@ async fn a_member_with_another_shards_certificate_is_sent_nothing() {
     let own = ["--tls-cert", "own.crt", "--tls-key", "own.key", "--tls-ca", "ca.crt"];
     let stranger = site.start("east", &[&own[..], &TOKENS].concat()).await;
     let pair = [primary.with_token(ADMIN), stranger.with_token(ADMIN)];
-    let mut members = Vec::new();
-    for api in &pair {
-        let status = api.status().await;
-        members.push(json!({"name": status["name"], "id": status["id"], "url": api.url}));
-    }
+    let members = [member(&pair[0]).await, member(&pair[1]).await];
     pair[0].put("/v1/admin/members", json!({"members": members})).await.ok();
     eventually("the primary to refuse it", async || {
         site.processes[0].output().contains("is not valid for this shard's name")

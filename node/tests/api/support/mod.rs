@@ -16,7 +16,7 @@ pub use self::api::{Api, Said};
 pub use self::authority::CertificateAuthority;
 pub use self::half_done::HalfDone;
 pub use self::raw::{raw_connection, raw_exchange, read_answer, read_until};
-pub use self::site::{ADMIN, APPLICATION, Site, TOKENS, form};
+pub use self::site::{ADMIN, APPLICATION, Site, TOKENS, form, member};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_xashard");
 /// When a test gives up.

@@ -108,16 +108,21 @@ impl Drop for Site {
     }
 }
 
+/// The replica's entry in a list of members.
+pub async fn member(api: &Api) -> Value {
+    let status = api.status().await;
+    json!({"name": status["name"], "id": status["id"], "url": api.url})
+}
+
 /// Makes a shard of blank replicas, or of one that has data and some blank ones.
 pub async fn form(replicas: &[Api]) {
     let admins: Vec<Api> = replicas.iter().map(|api| api.with_token(ADMIN)).collect();
     let mut members: Vec<Value> = Vec::new();
     for api in &admins {
-        let status = api.status().await;
-        if members.is_empty() && status["role"] == "blank" {
+        if members.is_empty() && api.status().await["role"] == "blank" {
             api.post("/v1/admin/init", json!({"replicas": replicas.len()})).await.ok();
         }
-        members.push(json!({"name": status["name"], "id": status["id"], "url": api.url}));
+        members.push(member(api).await);
     }
     eventually("the shard to form", async || {
         let said = admins[0].put("/v1/admin/members", json!({"members": members})).await;
