@@ -1,19 +1,17 @@
 //! The storage node of xashard, and its command line.
 //!
-//! A request goes one way: `http` → `service` → `shell` → `replica` → `binlog` → `state` → `engine`.
+//! A request goes one way: `http` → `routing` → `runtime` → `replica`, which joins `txn`,
+//! `consensus` and `store`. Whatever reaches a disk or a peer is a type of `format`.
 
-pub mod binlog;
+mod budget;
 pub mod cli;
-pub mod disk;
-pub mod engine;
-mod format;
+mod conversions;
+pub mod format;
 mod http;
 mod metrics;
-mod remedy;
 pub mod replica;
+pub mod routing;
+pub mod runtime;
 mod security;
-pub mod serve;
-mod service;
-pub mod shell;
-pub mod state;
-pub mod storage;
+pub mod store;
+pub mod txn;

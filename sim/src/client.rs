@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use xashard::replica::{Authority, Refusal};
+use xashard::txn::{Authority, Refusal};
 use xashard_client::wire::{Reply, Request, Verb};
 use xashard_client::{Error, Secret, Transport};
 
-use crate::clock::{self, MS, chance, pick, sleep, sleep_us, trace, within};
-use crate::network::{self, carry, weather};
+use crate::clock::{MS, chance, pick, sleep, sleep_us, trace, within};
+use crate::network::{carry, weather};
 use crate::node::Node;
+use crate::{clock, network};
 
 /// How long it looks for a primary.
 const PATIENCE_US: u64 = 2_000 * MS;
@@ -47,7 +48,7 @@ impl Client {
             Some(Ok(reply)) => Ok(reply),
             Some(Err(Refusal::Error(error))) => Err(error),
             Some(Err(Refusal::NotPrimary(_))) => Err(Error::unavailable("it is not the primary")),
-            Some(Err(Refusal::AskHome { request, .. })) => panic!("{request:?} lacks its secret"),
+            Some(Err(Refusal::AskHome(question))) => panic!("{question:?} lacks its secret"),
             None => Err(lost()),
         };
         trace!("{} answers the request of {asked:.3}: {result:?}", node.name);

@@ -3,17 +3,18 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use xashard::binlog::Record;
-use xashard::replica::{Authority, Replica};
-use xashard::storage::snapshot;
-use xashard_client::resolver::resolve_branch;
+use xashard::replica::Replica;
+use xashard::store::binlog::Record;
+use xashard::store::snapshot;
+use xashard::txn::Authority;
 use xashard_client::wire::{Admin, Init, Members, Reply, Request, WantedMember};
 
 use crate::check::{Log, Versions};
 use crate::client::Client;
-use crate::clock::{self, eventually, pick, trace, until, within};
-use crate::network::{self, peers};
+use crate::clock::{eventually, pick, trace, until, within};
+use crate::network::peers;
 use crate::node::{Node, Outgoing, Settings};
+use crate::{clock, network};
 
 const MACHINES: usize = 5;
 const STEP_TIMEOUT_MS: u64 = 500;
@@ -126,11 +127,10 @@ fn route(from: &Node, outgoing: Outgoing) {
         Outgoing::Message(message) => peers::send(from, message),
         Outgoing::Clone(member, state) => peers::send_clone(from, member, &state),
         Outgoing::Closed(member) => peers::close(from, member),
-        Outgoing::Blocker(branch) => {
-            let uid = from.look(|replica| replica.outlook().uid).flatten().unwrap_or_default();
+        Outgoing::Blocker(blocker) => {
             let shard = from.shard;
             clock::spawn(network::carry(async move {
-                let resolution = resolve_branch(&Client::ADMIN, shard, &uid, &branch, false).await;
+                let resolution = blocker.resolve(&Client::ADMIN).await;
                 trace!("{shard} resolved a blocker: {resolution:?}");
             }));
         }

@@ -74,6 +74,17 @@ pub enum Request {
 }
 
 impl Request {
+    /// Whether it ends a branch or lets one end, and brings no new work. A node takes such a
+    /// request however busy it is.
+    pub fn frees_locks(&self) -> bool {
+        match self {
+            Self::Xa(_, Verb::Start(work)) => work.ops.is_empty() && work.decision.is_some(),
+            Self::Xa(_, Verb::Ops(work)) => work.ops.is_empty() && work.then.is_some(),
+            Self::Xa(..) | Self::Resolve(..) | Self::Recover => true,
+            _ => false,
+        }
+    }
+
     /// Whether it changes nothing, and so may be sent again after its answer was lost.
     pub fn only_reads(&self) -> bool {
         matches!(

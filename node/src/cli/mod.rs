@@ -11,6 +11,7 @@ mod formation;
 mod offline;
 mod output;
 mod resolve;
+mod serve;
 mod status;
 mod target;
 mod xa;
@@ -39,7 +40,7 @@ enum Command {
     /// Run a local cluster, to try things out
     Dev(dev::Options),
     /// Run one replica
-    Serve(Box<crate::serve::Options>),
+    Serve(Box<serve::Options>),
     /// Show a replica's state, and its shard's members
     Status(Target),
     /// List and end XA branches
@@ -95,7 +96,7 @@ pub fn main() -> ExitCode {
 fn run(command: Command) -> Result<()> {
     match command {
         Command::Dev(options) => block_on(dev::run(options)),
-        Command::Serve(options) => crate::serve::run(*options),
+        Command::Serve(options) => serve::run(*options),
         Command::Status(target) => ask(target, status::run),
         Command::Xa(at) => at.ask(xa::run),
         Command::Resolve(at) => at.ask(resolve::run),

@@ -6,7 +6,7 @@ use anyhow::Result;
 use xashard_client::wire::EventSummary;
 
 use super::output::{Output, or_dash, printable};
-use crate::storage;
+use crate::store;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -19,7 +19,7 @@ pub struct Options {
 /// One event to a line, also in JSON, since a binlog may be far larger than memory.
 pub fn binlog(Options { dir, output }: &Options) -> Result<()> {
     let mut printed = Ok(());
-    storage::list_events(dir, |event| {
+    store::list_events(dir, |event| {
         if printed.is_ok() {
             printed = output.show(&event, || line(&event));
         }
@@ -28,7 +28,7 @@ pub fn binlog(Options { dir, output }: &Options) -> Result<()> {
 }
 
 pub fn verify(Options { dir, output }: &Options) -> Result<()> {
-    let verified = storage::verify(dir)?;
+    let verified = store::verify(dir)?;
     output.show(&verified, || verified.to_string())
 }
 

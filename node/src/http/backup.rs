@@ -11,8 +11,8 @@ use xashard_client::Error;
 use super::body::next_chunk;
 use super::connection::Connection;
 use super::response::{self, BINARY, Response};
-use crate::service::{Caller, Service};
-use crate::shell::Handle;
+use crate::routing::{Caller, Service};
+use crate::runtime::Handle;
 
 const PIPE_BYTES: usize = 256 << 10;
 

@@ -17,7 +17,7 @@ use super::json::read_batch;
 use super::response::{self, JSON_STREAM, Response};
 use super::route::REQUEST_LIMIT;
 use super::server::Server;
-use crate::service::{Caller, Served};
+use crate::routing::{Caller, Served};
 
 pub async fn answer(
     server: &Arc<Server>,

@@ -1,13 +1,13 @@
 //! Reads request bodies within a limit for each, and a budget for all.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use xashard_client::Error;
+
+use crate::budget::Share;
 
 /// This much of each body is outside the budget, so that commits and rollbacks always fit.
 const FREE_BYTES: usize = 16 << 10;
@@ -18,26 +18,6 @@ const DISCARD_TIME: Duration = Duration::from_secs(5);
 pub struct BodyLimit {
     pub bytes: usize,
     pub refusal: fn() -> Error,
-}
-
-/// The bytes that the bodies of unanswered requests may still take.
-#[derive(Clone)]
-pub struct Budget(Arc<AtomicUsize>);
-
-/// One request's share of the budget, given back when it is dropped.
-pub struct Share {
-    budget: Budget,
-    bytes: usize,
-}
-
-impl Budget {
-    pub fn new(bytes: usize) -> Self {
-        Self(Arc::new(bytes.into()))
-    }
-
-    pub fn share(&self) -> Share {
-        Share { budget: self.clone(), bytes: 0 }
-    }
 }
 
 impl Share {
@@ -52,28 +32,17 @@ impl Share {
             if length > limit.bytes {
                 return Err((limit.refusal)());
             }
-            self.grow_to(length.saturating_sub(FREE_BYTES))?;
+            if !self.try_grow_to(length.saturating_sub(FREE_BYTES)) {
+                return Err(Error::overloaded(
+                    "the replica holds too many large requests: try again shortly",
+                ));
+            }
             if whole.is_empty() && body.is_end_stream() {
                 return Ok(chunk);
             }
             whole.extend_from_slice(&chunk);
         }
         Ok(whole.into())
-    }
-
-    fn grow_to(&mut self, bytes: usize) -> Result<(), Error> {
-        let take = |left: usize| left.checked_sub(bytes - self.bytes);
-        self.budget.0.fetch_update(Relaxed, Relaxed, take).map_err(|_| {
-            Error::overloaded("the replica holds too many large requests: try again shortly")
-        })?;
-        self.bytes = bytes;
-        Ok(())
-    }
-}
-
-impl Drop for Share {
-    fn drop(&mut self) {
-        self.budget.0.fetch_add(self.bytes, Relaxed);
     }
 }
 

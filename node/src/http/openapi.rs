@@ -9,7 +9,7 @@ use xashard_client::wire::{Batch, CallAnswer, Directory, Status};
 use super::response::{BINARY, JSON, JSON_STREAM};
 use super::route::{Action, Route, Shape, shape};
 use super::routes::ROUTES;
-use crate::replica::Authority;
+use crate::txn::Authority;
 
 type Schemas = Vec<(String, RefOr<Schema>)>;
 

@@ -16,8 +16,8 @@ use xashard_client::{Address, Code, Error, SHARD_HEADER, Stream};
 
 use super::connection::Connection;
 use super::response::{self, Response, TEXT};
+use crate::runtime::{Dial, Handle};
 use crate::security::{Credentials, LiveCredentials, names_shard};
-use crate::shell::{Dial, Handle};
 
 const PROTOCOL: &str = "xashard-peer";
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);

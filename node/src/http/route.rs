@@ -12,7 +12,7 @@ use xashard_client::{Error, Json};
 use super::body::BodyLimit;
 use super::json::{read_fields, read_value};
 use super::target::Target;
-use crate::replica::Authority;
+use crate::txn::Authority;
 
 pub const REQUEST_LIMIT: BodyLimit = BodyLimit {
     bytes: REQUEST_BYTES,

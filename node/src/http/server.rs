@@ -10,19 +10,20 @@ use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode};
 use hyper::body::{Body, Incoming};
 use tokio::time::{Instant, sleep};
-use xashard_client::wire::{Reply, Request};
+use xashard_client::wire::{Directory, Reply, Request};
 use xashard_client::{Code, Error, SHARD_HEADER};
 
-use super::body::{BodyLimit, Budget, Share, discard};
+use super::body::{BodyLimit, discard};
 use super::connection::Connection;
 use super::response::{self, JSON, Response, TEXT};
 use super::route::{Action, Route};
 use super::target::Target;
 use super::{backup, batch, openapi, peer, routes};
+use crate::budget::{Budget, Share};
 use crate::metrics::Metrics;
-use crate::replica::Authority;
+use crate::routing::{Caller, Sender, Service};
 use crate::security::{BrowserGuard, LiveCredentials};
-use crate::service::{Caller, Sender, Service};
+use crate::txn::Authority;
 
 /// Long enough for a client that is between two requests to send the second.
 const NEXT_REQUEST_WAIT: Duration = Duration::from_millis(100);
@@ -141,9 +142,9 @@ impl Server {
                 Ok(self.call(route, head, request, caller).await)
             }
             Action::Batch => Box::pin(batch::answer(self, caller, body, connection)).await,
-            Action::Directory => {
-                Ok(response::json(&self.service.handle().outlook().borrow().directory))
-            }
+            Action::Directory => Ok(response::json(&Directory::from(
+                (*self.service.handle().routing_state().borrow().directory).clone(),
+            ))),
             Action::Backup => Box::pin(backup::send(&self.service, caller, connection)).await,
             Action::Restore => {
                 let replicas = target.number("replicas")?.unwrap_or(1);
@@ -199,7 +200,7 @@ impl Server {
         connection: &Connection,
         parse: impl FnOnce(&[u8]) -> Result<T, Error>,
     ) -> Result<(T, Share), Error> {
-        let mut share = self.budget.share();
+        let mut share = self.budget.charge(0);
         connection.await_body();
         let parsed = parse(&share.read(body, limit).await?)?;
         connection.work();
@@ -240,7 +241,7 @@ impl Server {
     }
 
     fn readiness(&self) -> Result<Response, Error> {
-        if self.stopping.load(Relaxed) || !self.service.handle().outlook().borrow().ready {
+        if self.stopping.load(Relaxed) || !self.service.handle().routing_state().borrow().ready {
             return Err(Error::unavailable(
                 "the replica is blank, catching up, stopping or without a primary: see /v1/status",
             ));

@@ -6,10 +6,11 @@ use raft::StateRole;
 use xashard_client::limits;
 use xashard_client::wire::Answer;
 
-use super::work::{Completed, Ticket, Work, disk_cost};
-use super::{Replica, ops};
-use crate::engine::Engines;
-use crate::storage::Checkpoint;
+use super::Replica;
+use super::work::{Completed, Work};
+use crate::store::Checkpoint;
+use crate::store::engine::Engines;
+use crate::txn::{ROW_OVERHEAD_BYTES, Ticket, disk_cost};
 
 /// How many more segments are kept for a replica that is catching up, before it is cloned again.
 const CATCH_UP_SEGMENTS: usize = 64;
@@ -58,9 +59,9 @@ impl Replica {
 
     /// What is free beyond the reserve, once all that was accepted has reached the engines.
     pub(super) fn spare_bytes(&self) -> i64 {
-        let unfinished = self.primary.as_ref().map_or(0, |primary| primary.charged_bytes());
+        let unfinished = self.primary.as_ref().map_or(0, |primary| primary.unfinished_bytes());
         // The next request counts too: it may be small, and yet change a row in every page.
-        let more_rows = unfinished / ops::OVERHEAD_BYTES + limits::OPS;
+        let more_rows = unfinished / ROW_OVERHEAD_BYTES + limits::OPS;
         self.room_after_checkpoint(more_rows)
             - self.config.reserve_bytes as i64
             - disk_cost(unfinished)

@@ -9,11 +9,11 @@ use xashard_client::wire::MemberId;
 use super::Replica;
 use super::elections::ELECTION_TICKS;
 use super::pipeline::Durable;
-use super::primary::Primary;
 use super::raft_log::{self, RaftLog};
 use super::work::{Completed, Work};
-use crate::binlog::{Record, Vote};
-use crate::state::Event;
+use crate::format::Event;
+use crate::store::binlog::{Record, Vote};
+use crate::txn::Transactions;
 
 const MESSAGE_BYTES: u64 = 1 << 20;
 const MESSAGES_IN_FLIGHT: usize = 32;
@@ -79,17 +79,6 @@ impl Replica {
         self.raft.report_unreachable(member.0);
     }
 
-    /// Whether `message` brings only uncommitted events, and others can commit them without its
-    /// addressee: a majority that has all before them.
-    pub fn may_wait(&self, message: &Message) -> bool {
-        let voters = || self.state.ledger.membership.voters().map(|seat| seat.id);
-        let needed = voters().count() / 2;
-        let level = voters().filter(|&id| id != self.id() && self.lag(id) == Some(0));
-        message.get_msg_type() == MessageType::MsgAppend
-            && message.index >= self.raft.raft.raft_log.committed
-            && level.take(needed).filter(|id| id.0 != message.to).count() == needed
-    }
-
     pub(super) fn advance(&mut self) -> Result<()> {
         loop {
             self.propose()?;
@@ -120,10 +109,12 @@ impl Replica {
             && self.raft.raft.lead_transferee.is_none()
             && !self.memtable_is_full();
         let Some(primary) = &mut self.primary else { return Ok(()) };
-        if let Some(context) = primary.outbox.begin_confirmation() {
+        if let Some(context) = primary.begin_confirmation() {
             self.raft.read_index(context);
         }
-        let entries = if may_propose { primary.outbox.take_proposals() } else { vec![] };
+        let events = if may_propose { primary.take_proposals(usize::MAX) } else { vec![] };
+        let entries: Vec<Entry> =
+            events.into_iter().map(|data| Entry { data, ..Entry::default() }).collect();
         if !entries.is_empty() {
             let proposal = Message {
                 msg_type: MessageType::MsgPropose,
@@ -155,7 +146,7 @@ impl Replica {
         }
         self.raft.advance_apply();
         if let Some(primary) = &mut self.primary {
-            confirmed.iter().for_each(|read| primary.outbox.confirmed(&read.request_ctx));
+            confirmed.iter().for_each(|read| primary.confirmed(&read.request_ctx));
         }
         Ok(())
     }
@@ -180,11 +171,10 @@ impl Replica {
     fn apply(&mut self, entry: Entry) -> Result<()> {
         let is_plain = entry.get_entry_type() == EntryType::EntryNormal;
         let proposer = self.primary.as_mut().filter(|_| is_plain && !entry.data.is_empty());
-        let (event, sequel) = match proposer {
+        let (event, after_commit) = match proposer {
             Some(primary) => primary
-                .outbox
                 .next_committed()
-                .map(|(event, sequel)| (event, Some(sequel)))
+                .map(|(event, after_commit)| (event, Some(after_commit)))
                 .context("the primary did not propose this event")?,
             None => (Event::decode(if is_plain { &entry.data } else { &entry.context })?, None),
         };
@@ -196,14 +186,14 @@ impl Replica {
             self.raft.apply_conf_change(&ConfChange::parse_from_bytes(&entry.data)?)?;
             self.step_down_if_removed();
         }
-        match (&mut self.primary, sequel) {
-            (Some(primary), Some(sequel)) => primary.applied(sequel, &self.state)?,
+        match (&mut self.primary, after_commit) {
+            (Some(primary), Some(after_commit)) => primary.applied(after_commit, &self.state)?,
             (None, _)
                 if self.raft.raft.state == StateRole::Leader
                     && entry.term == self.raft.raft.term =>
             {
                 tracing::info!(term = entry.term, gtid = %self.state.ledger.lineage.gtid(entry.index), "became the primary");
-                self.primary = Some(Primary::new(
+                self.primary = Some(Transactions::new(
                     self.shard.clone(),
                     entry.term,
                     self.now,
@@ -243,10 +233,10 @@ impl Replica {
         let raft = &self.raft.raft;
         if let Some(primary) = self
             .primary
-            .take_if(|primary| raft.state != StateRole::Leader || raft.term != primary.term)
+            .take_if(|primary| raft.state != StateRole::Leader || raft.term != primary.term())
         {
-            tracing::info!(term = primary.term, "no longer the primary");
-            self.work.extend(primary.step_down());
+            tracing::info!(term = primary.term(), "no longer the primary");
+            self.work.extend(primary.step_down().map(Work::from));
         }
     }
 

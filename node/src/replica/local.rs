@@ -6,9 +6,9 @@ use xashard_client::wire::EventList;
 use xashard_client::{Code, Error, Gtid};
 
 use super::Replica;
-use super::ops::PlainRead;
-use super::work::{Refusal, Ticket, Work};
-use crate::storage::snapshot;
+use super::work::Work;
+use crate::store::snapshot;
+use crate::txn::{PlainRead, Refusal, Ticket};
 
 const DEFERRED_REQUESTS: usize = 10_000;
 

@@ -5,17 +5,16 @@ use raft::eraftpb::{ConfChange, ConfChangeType};
 use xashard_client::wire::{MemberId, Progress, WantedMember};
 
 use super::Replica;
-use super::work::Ticket;
-use crate::format::encode;
-use crate::state::{Event, Membership, Seat};
+use crate::format::{Event, Member, Membership, encode};
+use crate::txn::Ticket;
 
 #[derive(Debug, PartialEq)]
 enum Step {
     Done,
     Wait(String),
     /// Add this seat, or replace the one of its id.
-    Set(Seat),
-    Remove(Seat),
+    Set(Member),
+    Remove(Member),
     /// The primary itself is unwanted, and one of these must take over.
     HandOver(Vec<MemberId>),
 }
@@ -28,15 +27,15 @@ enum Health {
 }
 
 fn next_step(
-    seats: &[Seat],
+    seats: &[Member],
     wanted: &[WantedMember],
     primary: MemberId,
     health: impl Fn(MemberId) -> Health,
 ) -> Step {
-    let fits = |seat: &Seat, member: &WantedMember| {
+    let fits = |seat: &Member, member: &WantedMember| {
         member.id.map_or(member.name == seat.name, |id| id == seat.id)
     };
-    let (kept, unwanted): (Vec<&Seat>, Vec<&Seat>) =
+    let (kept, unwanted): (Vec<&Member>, Vec<&Member>) =
         seats.iter().partition(|seat| wanted.iter().any(|member| fits(seat, member)));
     // Dropping one that gives no vote can only make a majority easier to find.
     if let Some(useless) =
@@ -50,14 +49,14 @@ fn next_step(
         // While a volume is being replaced, a name alone may fit two seats.
         let mut fitting = seats.iter().filter(|seat| fits(seat, member));
         match (fitting.next().filter(|_| fitting.next().is_none()), member.id) {
-            (None, Some(id)) => return Step::Set(Seat { id, name, url, voter: false }),
+            (None, Some(id)) => return Step::Set(Member { id, name, url, voter: false }),
             (None, None) => waiting_for = Some(format!("waiting for {name} to answer")),
             (Some(seat), _) if seat.name != name || seat.url != url => {
-                return Step::Set(Seat { name, url, ..*seat });
+                return Step::Set(Member { name, url, ..*seat });
             }
             (Some(seat), _) if seat.voter => {}
             (Some(seat), _) if health(seat.id) == Health::UpToDate => {
-                return Step::Set(Seat { voter: true, ..seat.clone() });
+                return Step::Set(Member { voter: true, ..seat.clone() });
             }
             (Some(_), _) => waiting_for = Some(format!("waiting for learner {name} to catch up")),
         }
@@ -124,12 +123,12 @@ impl Replica {
             }
         };
         if let Some(primary) = &mut self.primary {
-            primary.outbox.confirm(ticket, Ok(Progress { done, message }.into()));
+            primary.answer_once_confirmed(ticket, Ok(Progress { done, message }.into()));
         }
         Ok(())
     }
 
-    fn set_seat(&mut self, mut membership: Membership, seat: Seat) -> Result<String> {
+    fn set_seat(&mut self, mut membership: Membership, seat: Member) -> Result<String> {
         let (change, role) = if seat.voter {
             (ConfChangeType::AddNode, "voter")
         } else {
@@ -161,11 +160,11 @@ mod tests {
     use super::Health::{Lagging, Unreachable, UpToDate};
     use super::*;
 
-    fn seat(id: u64, name: &str, voter: bool) -> Seat {
-        Seat { id: MemberId(id), name: name.into(), url: name.into(), voter }
+    fn seat(id: u64, name: &str, voter: bool) -> Member {
+        Member { id: MemberId(id), name: name.into(), url: name.into(), voter }
     }
 
-    fn step(seats: &[Seat], wanted: &[(&str, Option<u64>)], health: &[Health]) -> Step {
+    fn step(seats: &[Member], wanted: &[(&str, Option<u64>)], health: &[Health]) -> Step {
         let wanted: Vec<_> = wanted
             .iter()
             .map(|&(name, id)| WantedMember {

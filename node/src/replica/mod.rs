@@ -8,18 +8,13 @@
 mod checkpoints;
 mod consensus;
 mod elections;
-mod equality;
 mod local;
-mod locks;
 mod members;
-mod ops;
 mod pipeline;
-mod primary;
 mod raft_log;
 mod restarts;
 mod status;
 mod switchover;
-mod validate;
 mod work;
 
 use std::collections::BTreeMap;
@@ -27,24 +22,20 @@ use std::mem;
 
 use anyhow::Result;
 use raft::RawNode;
-pub use work::{
-    Answered, Authority, Config, Done, Gauges, Job, Now, Outlook, Refusal, TICK_MS, Ticket, Work,
-};
+pub use work::{Config, Done, Gauges, Job, RoutingState, TICK_MS, Work};
 use xashard_client::Error;
 use xashard_client::wire::{Admin, Consistency, MemberId, Request};
 
 use self::checkpoints::Checkpoints;
 use self::elections::Elections;
 use self::local::Deferred;
-use self::ops::PlainRead;
 use self::pipeline::Pipeline;
-use self::primary::Primary;
 use self::raft_log::RaftLog;
 use self::restarts::{Cause, Restarting};
 use self::switchover::Switchover;
 use self::work::Completed;
-use crate::state::{State, key};
-use crate::storage::Recovered;
+use crate::store::{Recovered, State};
+use crate::txn::{Conditions, Now, PlainRead, Refusal, Ticket, Transactions, validate};
 
 pub struct Replica {
     config: Config,
@@ -56,7 +47,7 @@ pub struct Replica {
     state: State,
     pipeline: Pipeline,
     /// Present from when this replica, as leader, has applied all earlier terms.
-    primary: Option<Primary>,
+    primary: Option<Transactions>,
     switchover: Option<Switchover>,
     elections: Elections,
     checkpoints: Checkpoints,
@@ -107,17 +98,30 @@ impl Replica {
     pub fn set_time(&mut self, now: Now) {
         self.now = now;
         if let Some(primary) = &mut self.primary {
-            primary.now = now;
+            primary.set_time(now);
         }
+    }
+
+    /// How many more bytes of large answers its owner can hold. Tell it before each batch of input.
+    pub fn set_answer_room(&mut self, bytes: usize) {
+        if let Some(primary) = &mut self.primary {
+            primary.set_answer_room(bytes);
+        }
+    }
+
+    /// Whether work was put off so that ticks and messages get their turn: poll again soon.
+    pub fn has_backlog(&self) -> bool {
+        self.primary.as_ref().is_some_and(Transactions::has_backlog)
     }
 
     pub fn request(
         &mut self,
         ticket: Ticket,
         request: Request,
-        authority: Authority,
+        conditions: impl Into<Conditions>,
     ) -> Result<()> {
-        if let Err(error) = validate::request(&request, authority, &self.shard) {
+        let conditions = conditions.into();
+        if let Err(error) = validate::request(&request, conditions.authority, &self.shard) {
             self.refuse(ticket, error);
             return Ok(());
         }
@@ -125,14 +129,10 @@ impl Replica {
             Request::Status => self.work.push(Work::Answer(ticket, Ok(self.status().into()))),
             Request::Binlog { from, limit } => self.list_events(ticket, from, limit),
             Request::Get { table, key, consistency: Consistency::Stale { min_gtid } } => {
-                self.stale_read(ticket, PlainRead::Key(key::join(&table, &key)), min_gtid)?;
+                self.stale_read(ticket, PlainRead::key(&table, &key), min_gtid)?;
             }
             Request::Scan { table, scan, consistency: Consistency::Stale { min_gtid } } => {
-                self.stale_read(
-                    ticket,
-                    PlainRead::Range(key::scanned(&table, &scan), scan.limit),
-                    min_gtid,
-                )?;
+                self.stale_read(ticket, PlainRead::scan(&table, &scan), min_gtid)?;
             }
             Request::Admin(Admin::Checksum { at }) => self.checksum(ticket, at)?,
             Request::Admin(Admin::Checkpoint) => self.checkpoints.request(ticket),
@@ -140,7 +140,7 @@ impl Replica {
                 self.restart(ticket, Cause::Init { replicas: body.replicas })
             }
             Request::Admin(Admin::Recover(body)) => self.restart(ticket, Cause::Recover(body)),
-            request => self.request_of_primary(ticket, request, authority)?,
+            request => self.request_of_primary(ticket, request, conditions)?,
         }
         Ok(())
     }
@@ -149,7 +149,7 @@ impl Replica {
         &mut self,
         ticket: Ticket,
         request: Request,
-        authority: Authority,
+        conditions: Conditions,
     ) -> Result<()> {
         let spare_bytes = self.spare_bytes();
         match (self.primary.as_mut().filter(|_| self.switchover.is_none()), request) {
@@ -161,8 +161,8 @@ impl Replica {
                 self.switch_over(ticket, body.to.as_deref())
             }
             (Some(primary), request) => {
-                primary.spare_bytes = spare_bytes;
-                primary.request(ticket, request, authority, &self.state)?;
+                primary.set_spare_bytes(spare_bytes);
+                primary.request(ticket, request, conditions, &self.state)?;
             }
         }
         Ok(())
@@ -191,11 +191,14 @@ impl Replica {
 
     /// Call it after any batch of input. The larger the batch, the fewer fsyncs and messages it takes.
     pub fn poll(&mut self) -> Result<Vec<Work>> {
+        if let Some(primary) = &mut self.primary {
+            primary.resume(&self.state)?;
+        }
         self.advance()?;
         self.continue_checkpoints();
         self.continue_restart();
         if let Some(primary) = &mut self.primary {
-            self.work.append(&mut primary.outbox.work);
+            self.work.extend(primary.take_outputs().map(Work::from));
         }
         Ok(mem::take(&mut self.work))
     }

@@ -6,9 +6,9 @@ use std::mem;
 
 use raft::eraftpb::Message;
 
-use crate::binlog::segment::Segment;
-use crate::binlog::{Append, Record, Tail, Vote};
-use crate::state::Ledger;
+use crate::format::Ledger;
+use crate::store::binlog::segment::Segment;
+use crate::store::binlog::{Append, Record, Tail, Vote};
 
 /// What an fsync makes true.
 #[derive(Default)]

@@ -6,8 +6,8 @@ use std::collections::VecDeque;
 use raft::eraftpb::{ConfState, Entry, EntryType, HardState, Snapshot};
 use raft::{GetEntriesContext, RaftState, Storage, StorageError};
 
-use crate::binlog::{History, Record, Vote};
-use crate::state::Ledger;
+use crate::format::Ledger;
+use crate::store::binlog::{History, Record, Vote};
 
 /// How much of what is applied stays in memory, for replicas that lag a little.
 const CACHE_BYTES: usize = 8 << 20;

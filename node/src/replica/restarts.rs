@@ -10,11 +10,12 @@ use anyhow::Result;
 use xashard_client::wire::Recover;
 use xashard_client::{Code, Error};
 
-use super::work::{Completed, Config, Ticket, Work};
-use super::{Replica, validate};
-use crate::binlog::{Record, Vote};
-use crate::state::{Membership, Seat, State};
-use crate::storage::{Recovered, Restart};
+use super::Replica;
+use super::work::{Completed, Config, Work};
+use crate::format::{Member, Membership};
+use crate::store::binlog::{Record, Vote};
+use crate::store::{Recovered, Restart, State};
+use crate::txn::{Ticket, validate};
 
 pub enum Cause {
     Init { replicas: usize },
@@ -157,7 +158,7 @@ impl Replica {
     /// Makes `state` that of a shard with a new uid and this replica as its only member.
     fn found(&mut self, mut state: State, first_event: u64, replicas: usize) -> State {
         state.ledger.lineage.begin(format!("{:016x}", self.random.u64(..)).into(), first_event);
-        let seat = Seat {
+        let seat = Member {
             id: self.id(),
             name: self.config.name.clone(),
             url: self.config.url.clone(),

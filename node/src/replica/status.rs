@@ -1,18 +1,18 @@
 //! What a replica knows of itself and of its peers.
 
 use raft::{ProgressState, StateRole};
-use xashard_client::wire::{Member, MemberId, PreparedSummary, Role, Status};
+use xashard_client::wire::{self, MemberId, PreparedSummary, Role, Status};
 
 use super::Replica;
-use super::work::{Gauges, Outlook};
-use crate::state::Seat;
+use super::work::{Gauges, RoutingState};
+use crate::format::Member;
 
 const REACHABLE_MS: u64 = 1_000;
 /// Under load a healthy replica is always a few groups behind.
 const UP_TO_DATE_EVENTS: u64 = 5_000;
 
 impl Replica {
-    pub fn outlook(&self) -> Outlook {
+    pub fn routing_state(&self) -> RoutingState {
         let ledger = &self.state.ledger;
         let role = match self.role() {
             Role::Primary if self.switchover.is_some() => Role::Replica,
@@ -20,7 +20,7 @@ impl Replica {
         };
         let primary =
             self.primary_seat().filter(|seat| seat.id != self.id() || role == Role::Primary);
-        Outlook {
+        RoutingState {
             uid: ledger.lineage.uid().cloned(),
             role,
             primary_url: primary.map(|seat| seat.url.clone()),
@@ -63,7 +63,7 @@ impl Replica {
             open_branches: self.primary.as_ref().map_or(0, |primary| primary.open_branches()),
             lock_waiters: self.primary.as_ref().map_or(0, |primary| primary.lock_waiters()),
             disk_low: self.spare_bytes() < 0,
-            directory: ledger.directory.digest(),
+            directory: wire::Directory::from((*ledger.directory).clone()).digest(),
             started_ms: self.started_ms,
             version: env!("CARGO_PKG_VERSION").into(),
         }
@@ -80,20 +80,20 @@ impl Replica {
     }
 
     fn role(&self) -> Role {
-        match self.state.ledger.membership.seat(self.id()) {
+        match self.state.ledger.membership.member(self.id()) {
             _ if self.primary.is_some() => Role::Primary,
             _ if self.state.ledger.lineage.uid().is_none() => Role::Blank,
-            Some(Seat { voter: true, .. }) => Role::Replica,
+            Some(Member { voter: true, .. }) => Role::Replica,
             _ => Role::Learner,
         }
     }
 
-    fn primary_seat(&self) -> Option<&Seat> {
+    fn primary_seat(&self) -> Option<&Member> {
         let leader = MemberId(self.raft.raft.leader_id);
         self.state
             .ledger
             .membership
-            .seat(leader)
+            .member(leader)
             .filter(|_| leader != self.id() || self.primary.is_some())
     }
 
@@ -104,14 +104,14 @@ impl Replica {
             && self.state.ledger.applied + UP_TO_DATE_EVENTS >= self.primary_commit
     }
 
-    fn member(&self, seat: &Seat) -> Member {
+    fn member(&self, seat: &Member) -> wire::Member {
         let role = match seat.voter {
             true if self.primary_seat() == Some(seat) => Role::Primary,
             true => Role::Replica,
             false => Role::Learner,
         };
         let reachable = self.primary.is_some().then(|| self.is_reachable(seat.id.0));
-        Member {
+        wire::Member {
             id: seat.id,
             name: seat.name.clone(),
             url: seat.url.clone(),

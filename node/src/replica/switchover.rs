@@ -7,7 +7,8 @@ use xashard_client::wire::{Answer, MemberId};
 use xashard_client::{Code, Error};
 
 use super::Replica;
-use super::work::{Ticket, Work};
+use super::work::Work;
+use crate::txn::Ticket;
 
 const SWITCHOVER_MS: u64 = 2_500;
 
@@ -71,7 +72,7 @@ impl Replica {
             )
             .into())
         } else {
-            let is_drained = self.primary.as_ref().is_some_and(|primary| primary.outbox.is_empty());
+            let is_drained = self.primary.as_ref().is_some_and(|primary| primary.is_drained());
             if let Some(to) = switchover.to.take_if(|_| is_drained) {
                 self.raft.transfer_leader(to.0);
             }

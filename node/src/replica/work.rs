@@ -4,14 +4,16 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use raft::eraftpb::Message;
-use xashard_client::wire::{Branch, Directory, Home, MemberId, Reply, Request, Role};
-use xashard_client::{Error, Gtid};
+use xashard_client::Error;
+use xashard_client::wire::{MemberId, Reply, Role};
 
-use crate::binlog::{Append, Record};
-use crate::disk::Disk;
-use crate::engine::Engines;
-use crate::state::State;
-use crate::storage::Recovered;
+use crate::format::Directory;
+use crate::txn::{Answered, Blocker, Output, Ticket};
+
+use crate::store::binlog::{Append, Record};
+use crate::store::disk::Disk;
+use crate::store::engine::Engines;
+use crate::store::{Recovered, State};
 
 /// How often [`Replica::tick`](super::Replica::tick) must be called.
 pub const TICK_MS: u64 = 50;
@@ -30,49 +32,9 @@ pub struct Config {
     pub seed: u64,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Now {
-    /// For timeouts. It never goes back.
-    pub steady_ms: u64,
-    /// Since 1970, for the ages of branches.
-    pub wall_ms: u64,
-}
-
-/// Chosen by the caller, to match an answer to its request. Each gets exactly one answer.
-pub type Ticket = u64;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Authority {
-    Application,
-    Admin,
-    /// The branch's home was asked, or could not be.
-    Checked,
-}
-
-#[derive(Debug)]
-pub enum Refusal {
-    Error(Error),
-    /// Nothing was done; take the request to the primary.
-    NotPrimary(Box<Request>),
-    /// Nothing was done; the outcome of the branch prepared at `gtid` is for `home` to say.
-    AskHome {
-        request: Box<Request>,
-        home: Home,
-        gtid: Gtid,
-    },
-}
-
-impl From<Error> for Refusal {
-    fn from(error: Error) -> Self {
-        Self::Error(error)
-    }
-}
-
-pub type Answered = Result<Reply, Refusal>;
-
 /// What the rest of the node must know to route a request.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Outlook {
+pub struct RoutingState {
     pub uid: Option<Arc<str>>,
     /// `Primary` only while it takes requests.
     pub role: Role,
@@ -101,8 +63,8 @@ pub enum Work {
     Job(Job),
     /// Stream the state to that member's `install_clone`, then call `clone_ended`.
     Clone(MemberId, Box<State>),
-    /// Something has waited a second on this branch: resolve it.
-    Resolve(Branch),
+    /// This branch is in the way, and its coordinator is silent: give it to [`Blocker::resolve`].
+    Resolve(Blocker),
 }
 
 pub type Job = Box<dyn FnOnce(&dyn Disk) -> Result<Done> + Send>;
@@ -114,6 +76,15 @@ pub(super) enum Completed {
     Fetch(Result<Vec<Record>>),
     Restart(Box<Recovered>),
     Answer(Ticket, Box<Answered>),
+}
+
+impl From<Output> for Work {
+    fn from(output: Output) -> Self {
+        match output {
+            Output::Answer(ticket, answer) => Self::Answer(ticket, answer),
+            Output::Resolve(blocker) => Self::Resolve(blocker),
+        }
+    }
 }
 
 impl Work {
@@ -132,9 +103,4 @@ impl Work {
             Ok(Completed::Answer(ticket, Box::new(answer)))
         })
     }
-}
-
-/// The most disk that so many bytes of writes may take: once in the binlog, and twice in an engine.
-pub(super) fn disk_cost(bytes: usize) -> i64 {
-    3 * bytes as i64
 }

@@ -6,7 +6,7 @@ use http::header::AUTHORIZATION;
 use subtle::{Choice, ConstantTimeEq};
 use xashard_client::{Code, Error};
 
-use crate::replica::Authority;
+use crate::txn::Authority;
 
 /// All tokens are accepted, so that a new one can overlap an old one. The first of each kind is sent.
 pub struct Tokens {

@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use xashard::disk::{Disk, Folder};
-use xashard::engine::KINDS;
-use xashard::state::{Rows, TableId};
+use xashard::format::TableId;
+use xashard::store::Rows;
+use xashard::store::disk::{Disk, Folder};
+use xashard::store::engine::KINDS;
 
 type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 

@@ -3,8 +3,8 @@
 use std::fs;
 use std::path::Path;
 
-use xashard::disk::Disk;
-use xashard::storage;
+use xashard::store;
+use xashard::store::disk::Disk;
 use xashard_client::Json;
 use xashard_client::wire::Request;
 
@@ -173,13 +173,13 @@ fn a_damaged_row_stops_the_replica_rather_than_being_served() {
         &btree,
         REJOIN,
     );
-    assert_names(&format!("{:#}", storage::verify(dir.path()).unwrap_err()), &btree, REJOIN);
+    assert_names(&format!("{:#}", store::verify(dir.path()).unwrap_err()), &btree, REJOIN);
 }
 
 #[test]
 fn verify_finds_an_engine_that_disagrees_with_the_binlog() {
     let dir = used_folder();
-    let verified = storage::verify(dir.path()).unwrap();
+    let verified = store::verify(dir.path()).unwrap();
     assert!(verified.prepared == 1 && verified.rows_checked > 10, "{verified}");
 
     let lone = Lone::open(dir.path()).unwrap();
@@ -187,7 +187,7 @@ fn verify_finds_an_engine_that_disagrees_with_the_binlog() {
     state.rows.set(state.ledger.tables["bank"], b"key-58", Some(b"\"forged\""));
     state.rows.flush(lone.replica.status().checkpoint).unwrap();
     drop((state, lone));
-    let message = storage::verify(dir.path()).unwrap_err().to_string();
+    let message = store::verify(dir.path()).unwrap_err().to_string();
     assert!(
         message.contains(r#"key "key-58" of table "bank" does not hold what event"#),
         "{message}"
@@ -212,10 +212,10 @@ fn a_folder_in_use_or_of_another_shard_is_refused() {
     let dir = used_folder();
     let first = Lone::serve(dir.path());
     assert_names(&refusal(dir.path()), dir.path(), "in use by another process: stop that one");
-    assert_names(&storage::verify(dir.path()).unwrap_err().to_string(), dir.path(), "in use");
+    assert_names(&store::verify(dir.path()).unwrap_err().to_string(), dir.path(), "in use");
     drop(first);
-    let folder = xashard::disk::Folder::existing(dir.path(), 1 << 20).unwrap();
-    let message = storage::open(&folder, "west", 1, 4096).err().unwrap().to_string();
+    let folder = xashard::store::disk::Folder::existing(dir.path(), 1 << 20).unwrap();
+    let message = store::open(&folder, "west", 1, 4096).err().unwrap().to_string();
     assert_names(&message, dir.path(), "holds a replica of shard east, not of west");
 }
 
@@ -253,5 +253,5 @@ fn start_up_reads_only_from_the_last_checkpoint() {
     let oldest = named(dir.path(), "binlog.").remove(0);
     edit(&oldest, |bytes| bytes.fill(1));
     assert_eq!(Lone::serve(dir.path()).get("bank", "after").as_deref(), Some("the checkpoint"));
-    assert_names(&format!("{:#}", storage::verify(dir.path()).unwrap_err()), &oldest, REJOIN);
+    assert_names(&format!("{:#}", store::verify(dir.path()).unwrap_err()), &oldest, REJOIN);
 }

@@ -4,7 +4,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use xashard::storage::{self, snapshot};
+use xashard::store;
+use xashard::store::snapshot;
 use xashard_client::wire::{
     BranchList, BranchState, Decided, EngineKind, Finish, Request, Resolve, TableList, Verb,
     Verdict,
@@ -59,7 +60,7 @@ fn assert_whole(mut lone: Lone) {
 #[test]
 fn a_folder_of_format_1_opens_whole() {
     let dir = copy_of(&fixture("folder"));
-    assert_eq!(storage::verify(dir.path()).unwrap().prepared, 2);
+    assert_eq!(store::verify(dir.path()).unwrap().prepared, 2);
     assert_whole(Lone::serve(dir.path()));
 }
 

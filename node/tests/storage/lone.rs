@@ -5,10 +5,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use tempfile::TempDir;
-use xashard::binlog::Writer;
-use xashard::disk::Folder;
-use xashard::replica::{Answered, Authority, Config, Now, Replica, Work};
-use xashard::storage;
+use xashard::replica::{Config, Replica, Work};
+use xashard::store;
+use xashard::store::binlog::Writer;
+use xashard::store::disk::Folder;
+use xashard::txn::{Answered, Authority, Now};
 use xashard_client::wire::{
     self, Admin, Consistency, CreateTable, EngineKind, Init, Op, Reply, Request, Role, Then, Verb,
 };
@@ -34,11 +35,8 @@ impl Lone {
             reserve_bytes: 0,
             seed: 1,
         };
-        let replica = Replica::new(
-            config,
-            storage::open(&folder, "east", 7, SEGMENT_BYTES)?,
-            Now::default(),
-        )?;
+        let replica =
+            Replica::new(config, store::open(&folder, "east", 7, SEGMENT_BYTES)?, Now::default())?;
         Ok(Self { replica, folder, writer: Writer::default() })
     }
 

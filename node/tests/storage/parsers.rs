@@ -5,10 +5,11 @@ use std::collections::BTreeSet;
 use std::fs;
 
 use fastrand::Rng;
-use xashard::binlog::Record;
-use xashard::disk::Folder;
-use xashard::state::Event;
-use xashard::storage::{self, snapshot};
+use xashard::format::Event;
+use xashard::store;
+use xashard::store::binlog::Record;
+use xashard::store::disk::Folder;
+use xashard::store::snapshot;
 
 use crate::fixture::fixture;
 use crate::lone::{Lone, copy_of, named, used_folder};
@@ -58,15 +59,15 @@ fn a_snapshot_reads_back_and_a_mangled_one_leaves_nothing() {
 #[test]
 fn a_mangled_segment_or_checkpoint_gives_an_error_or_the_same_state() {
     let dir = used_folder();
-    let summary = |verified: storage::Verified| (verified.checksum, verified.unapplied);
-    let expected = summary(storage::verify(dir.path()).unwrap());
+    let summary = |verified: store::Verified| (verified.checksum, verified.unapplied);
+    let expected = summary(store::verify(dir.path()).unwrap());
     let files = [named(dir.path(), "binlog."), named(dir.path(), "checkpoint")].concat();
     let (mut random, mut refused) = (Rng::with_seed(3), 0);
     for _ in 0..300 {
         let file = random.choice(&files).unwrap();
         let whole = fs::read(file).unwrap();
         fs::write(file, mangled(&whole, &mut random)).unwrap();
-        match storage::verify(dir.path()) {
+        match store::verify(dir.path()) {
             Ok(verified) => assert_eq!(summary(verified), expected),
             Err(_) => refused += 1,
         }
@@ -79,8 +80,7 @@ fn a_mangled_segment_or_checkpoint_gives_an_error_or_the_same_state() {
 fn an_event_cut_short_is_refused_and_a_mangled_one_never_panics() {
     let dir = copy_of(&fixture("folder"));
     let folder = Folder::existing(dir.path(), 1 << 20).unwrap();
-    let storage::Recovered { history, state, .. } =
-        storage::open(&folder, "east", 1, 1024).unwrap();
+    let store::Recovered { history, state, .. } = store::open(&folder, "east", 1, 1024).unwrap();
     let (mut random, mut kinds) = (Rng::with_seed(5), BTreeSet::new());
     let try_event = |record: Record| {
         kinds.insert(Event::decode(&record.event)?.kind());

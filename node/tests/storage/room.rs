@@ -4,11 +4,12 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use xashard::disk::{Disk, Folder};
-use xashard::engine::KINDS;
-use xashard::replica::Refusal;
-use xashard::state::{Rows, TableId};
-use xashard_client::wire::{EngineKind, Op, Request, Transact};
+use xashard::format::{EngineKind, TableId};
+use xashard::store::Rows;
+use xashard::store::disk::{Disk, Folder};
+use xashard::store::engine::KINDS;
+use xashard::txn::Refusal;
+use xashard_client::wire::{Op, Request, Transact};
 
 use crate::lone::Lone;
 

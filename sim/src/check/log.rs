@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use xashard::binlog::segment::{self, Reader};
-use xashard::binlog::{Frame, Record};
-use xashard::disk::Disk;
+use xashard::format::Event;
 use xashard::replica::Replica;
-use xashard::state::{Event, State};
+use xashard::store::State;
+use xashard::store::binlog::segment::Reader;
+use xashard::store::binlog::{Frame, Record, segment};
+use xashard::store::disk::Disk;
 use xashard_client::Gtid;
 
 use super::model::{Model, Picture, Versions};

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use xashard::state::{Event, Lock, Mode, Prepared, State, Write, key};
-use xashard_client::wire::{Outcome, Scan};
+use xashard::format::{Event, Lock, Mode, Outcome, Prepared, RowWrite, key};
+use xashard::store::State;
 use xashard_client::{Gtrid, Xid};
 
 /// The values that each key has had, in order, each with the event that committed it.
@@ -22,8 +22,7 @@ impl Picture {
     pub fn of(state: &State) -> Self {
         let mut picture = Self::default();
         for table in state.ledger.tables.keys() {
-            for row in state.scan(&key::scanned(table, &Scan::default())).expect("a table is read")
-            {
+            for row in state.scan(&key::whole_table(table)).expect("a table is read") {
                 let (name, value) = row.expect("a row is read");
                 picture.rows.insert(key::join(table, &String::from_utf8_lossy(&name)), value);
             }
@@ -68,7 +67,7 @@ impl Model {
                 self.picture.decided.retain(|gtrid| !gtrids.contains(gtrid));
             }
             Event::DropTable(table) => {
-                let keys = key::scanned(&table, &Scan::default());
+                let keys = key::whole_table(&table);
                 self.check_free(number, &Lock::range(keys.clone(), Mode::Exclusive));
                 self.picture.rows.retain(|key, _| !keys.contains(key));
             }
@@ -81,7 +80,7 @@ impl Model {
         }
     }
 
-    fn commit(&mut self, number: u64, writes: &[Write]) {
+    fn commit(&mut self, number: u64, writes: &[RowWrite]) {
         for (key, value) in writes {
             self.check_free(number, &Lock::key(key.clone(), Mode::Exclusive));
             if let Some(value) = value {

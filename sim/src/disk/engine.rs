@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
 use bytes::Bytes;
-use xashard::engine::{Change, Engine, RowIter};
+use xashard::store::engine::{Change, Engine, RowIter};
 
 use super::fuse::Fuse;
 

@@ -5,7 +5,7 @@ use std::io;
 use std::mem;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use xashard::disk::{File, SECTOR_BYTES};
+use xashard::store::disk::{File, SECTOR_BYTES};
 
 use super::fuse::{Fault, Fuse, Wire};
 

@@ -10,8 +10,8 @@ use std::{io, mem};
 
 use anyhow::{Context, Result};
 pub use fuse::Fault;
-use xashard::disk::{Disk, File};
-use xashard::engine::Engines;
+use xashard::store::disk::{Disk, File};
+use xashard::store::engine::Engines;
 
 use self::engine::FakeEngine;
 use self::file::FakeFile;

@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use raft::eraftpb::Message;
 use xashard::replica::Replica;
-use xashard::state::State;
-use xashard::storage::snapshot;
+use xashard::store::{State, snapshot};
 use xashard_client::wire::MemberId;
 
 use super::{find, nodes_of, reaches, weather};
-use crate::clock::{self, chance, sleep, sleep_us, trace};
+use crate::clock;
+use crate::clock::{chance, sleep, sleep_us, trace};
 use crate::node::Node;
 
 const CLONE_RETRY_MS: u64 = 100;
@@ -23,7 +23,7 @@ fn uid(replica: &Replica) -> Option<Arc<str>> {
 fn dial(from: &Node, member: MemberId) -> Option<Node> {
     let has_address = from.with_process(|process| {
         process.callers.contains(&member)
-            || process.replica.state().ledger.membership.seat(member).is_some()
+            || process.replica.state().ledger.membership.member(member).is_some()
     })?;
     find(|node| node.look(Replica::id) == Some(member)).filter(|_| has_address)
 }

@@ -6,14 +6,15 @@ use std::mem;
 use anyhow::Result;
 use futures::channel::oneshot;
 use raft::eraftpb::Message;
-use xashard::binlog::{Append, Writer};
-use xashard::replica::{Answered, Authority, Job, Replica, TICK_MS, Ticket, Work};
-use xashard::shell::HeldEvents;
-use xashard::state::State;
-use xashard_client::wire::{Branch, MemberId, Request};
+use xashard::replica::{Job, Replica, TICK_MS, Work};
+use xashard::store::State;
+use xashard::store::binlog::{Append, Writer};
+use xashard::txn::{Answered, Authority, Blocker, Ticket};
+use xashard_client::wire::{MemberId, Request};
 
 use super::Node;
-use crate::clock::{self, MS, chance, trace};
+use crate::clock;
+use crate::clock::{MS, chance, trace};
 
 type Input = Box<dyn FnOnce(&mut Process) -> Result<()>>;
 
@@ -21,7 +22,7 @@ type Input = Box<dyn FnOnce(&mut Process) -> Result<()>>;
 pub enum Outgoing {
     Message(Message),
     Clone(MemberId, Box<State>),
-    Blocker(Branch),
+    Blocker(Blocker),
     /// The process of this member has ended, and its connections with it.
     Closed(MemberId),
 }
@@ -32,7 +33,6 @@ pub struct Process {
     pub callers: BTreeSet<MemberId>,
     pub installing: bool,
     writer: Writer,
-    held_events: HeldEvents,
     tickets: Ticket,
     pending: BTreeMap<Ticket, oneshot::Sender<Answered>>,
     poll_is_due: bool,
@@ -45,7 +45,6 @@ impl Process {
             callers: BTreeSet::new(),
             installing: false,
             writer: Writer::default(),
-            held_events: HeldEvents::default(),
             tickets: 0,
             pending: BTreeMap::new(),
             poll_is_due: false,
@@ -151,25 +150,10 @@ impl Node {
             }
             Work::Append(append) => self.later(self.disk_delay_us(1), |node| node.append(append)),
             Work::Job(job) => self.later(self.disk_delay_us(5), |node| node.run_job(job)),
-            Work::Send(message) => self.send(message),
+            Work::Send(message) => (self.outlet)(self, Outgoing::Message(message)),
             Work::Clone(to, state) => (self.outlet)(self, Outgoing::Clone(to, state)),
             Work::Resolve(branch) => (self.outlet)(self, Outgoing::Blocker(branch)),
         }
-    }
-
-    /// A quick run may end at any group here, however large or late the groups are.
-    fn send(&self, message: Message) {
-        let may_wait =
-            self.settings.quick_runs && self.look(|core| core.may_wait(&message)) == Some(true);
-        self.send_due(|held| held.pass(message, may_wait).collect());
-        if may_wait && chance(0.2) {
-            self.later(MS, |node| node.send_due(|held| held.release().collect()));
-        }
-    }
-
-    fn send_due(&self, take: impl FnOnce(&mut HeldEvents) -> Vec<Message>) {
-        let due = self.with_process(|process| take(&mut process.held_events));
-        due.into_iter().flatten().for_each(|it| (self.outlet)(self, Outgoing::Message(it)));
     }
 
     fn append(&self, append: Append) {

@@ -8,13 +8,16 @@ use std::rc::Rc;
 
 use anyhow::Result;
 pub use driver::{Outgoing, Process};
-use xashard::disk::Disk;
-use xashard::replica::{Config, Now, Replica};
-use xashard::storage::{self, Verified};
+use xashard::replica::{Config, Replica};
+use xashard::store;
+use xashard::store::Verified;
+use xashard::store::disk::Disk;
+use xashard::txn::Now;
 use xashard_client::wire::{Role, Status};
 
 use crate::check::Log;
-use crate::clock::{self, MS, trace};
+use crate::clock;
+use crate::clock::{MS, trace};
 use crate::disk::{FakeDisk, Fault};
 
 #[derive(Clone, Copy, Debug)]
@@ -27,8 +30,6 @@ pub struct Settings {
     pub sync_us: u64,
     /// The chance that an append or a job takes a hundred times longer.
     pub stalls: f64,
-    /// Whether a primary holds back events for the replicas that its majority does not need.
-    pub quick_runs: bool,
 }
 
 impl Default for Settings {
@@ -40,7 +41,6 @@ impl Default for Settings {
             reserve_bytes: 1 << 20,
             sync_us: 2 * MS,
             stalls: 0.0,
-            quick_runs: false,
         }
     }
 }
@@ -132,7 +132,7 @@ impl Node {
 
     /// Whether it believes that it is.
     pub fn is_primary(&self) -> bool {
-        self.look(|replica| replica.outlook().role) == Some(Role::Primary)
+        self.look(|replica| replica.routing_state().role) == Some(Role::Primary)
     }
 
     /// Recovers the folder, unless the replica runs already. An armed fault may strike meanwhile.
@@ -143,7 +143,7 @@ impl Node {
         let Settings { segment_bytes, retain_segments, memtable_bytes, reserve_bytes, .. } =
             self.settings;
         let open =
-            |disk: &dyn Disk| storage::open(disk, self.shard, fastrand::u64(1..), segment_bytes);
+            |disk: &dyn Disk| store::open(disk, self.shard, fastrand::u64(1..), segment_bytes);
         let Some(recovered) = self.on_disk(open) else { return };
         trace!(
             "{} starts at event {}: {:?}",
@@ -203,7 +203,7 @@ impl Node {
     }
 
     pub fn verify(&self) -> Verified {
-        let verified = self.disk().inspect(|disk| storage::verify_disk(disk));
+        let verified = self.disk().inspect(|disk| store::verify_disk(disk));
         verified.unwrap_or_else(|cause| panic!("the folder of {} is wrong: {cause:#}", self.name))
     }
 

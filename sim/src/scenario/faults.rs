@@ -7,11 +7,12 @@ use xashard_client::wire::{Admin, Request, Switchover};
 
 use super::world::World;
 use crate::client::Client;
-use crate::clock::{self, MS, chance, pick, sleep, trace};
+use crate::clock::{MS, chance, pick, sleep, trace};
 use crate::disk::Fault;
-use crate::network::{self, Weather, peers};
+use crate::network::{Weather, peers};
 use crate::node::Node;
 use crate::shard::Shard;
+use crate::{clock, network};
 
 const KINDS: u8 = 13;
 

@@ -18,11 +18,11 @@ use xashard_client::{Coordinator, Transport};
 use self::world::{TABLES, World};
 use crate::check::{Fate, Kind};
 use crate::client::Client;
-use crate::clock::{self, MS, eventually, pick, sleep, start, trace, until};
+use crate::clock::{MS, eventually, pick, sleep, start, trace, until};
 use crate::disk::Fault;
-use crate::network;
 use crate::node::{Node, Settings};
 use crate::shard::Shard;
+use crate::{clock, network};
 
 const FAULTY_MS: u64 = 5_000;
 
@@ -68,7 +68,6 @@ async fn build() -> World {
             memtable_bytes: pick(&[1 << 10, 4 << 10, 64 << 10]),
             sync_us: pick(&[MS / 2, 4 * MS, 20 * MS]),
             stalls: pick(&[0.0, 0.0, 0.005]),
-            quick_runs: fastrand::bool(),
             ..Settings::default()
         };
         trace!("{name} has {settings:?}");

@@ -12,7 +12,8 @@ use xashard_client::{Code, Coordinator, Error, Gtid, Transport};
 use super::world::{Plan, TABLES, World};
 use crate::check::Kind;
 use crate::client::Client;
-use crate::clock::{self, chance, pick, sleep, within};
+use crate::clock;
+use crate::clock::{chance, pick, sleep, within};
 
 /// How long a program waits for one piece of work before it starts the next beside it.
 const PATIENCE_MS: u64 = 500;

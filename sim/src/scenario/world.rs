@@ -2,12 +2,13 @@
 
 use std::cell::{Cell, RefCell};
 
-use xashard::state::key;
+use xashard::format::key;
 use xashard_client::wire::{Action, EngineKind, Op, OpResult, Scan};
 use xashard_client::{Error, Json};
 
 use crate::check::{Entry, Fate, History, Item, Kind, writer_of};
-use crate::clock::{self, chance, pick, trace};
+use crate::clock;
+use crate::clock::{chance, pick, trace};
 use crate::shard::Shard;
 
 /// The tables whose reads and writes are in the history.

@@ -1,7 +1,7 @@
 //! Prepared branches through restarts, failovers, purges and clones.
 
 use futures::future::join;
-use xashard::binlog::segment;
+use xashard::store::binlog::segment;
 use xashard_client::Code;
 use xashard_client::wire::{Admin, End, Outcome, Prepare, Request, Switchover, Verb};
 use xashard_sim::clock::{self, sleep, until};

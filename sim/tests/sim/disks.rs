@@ -1,7 +1,7 @@
 //! Disks that fail, hang, fill up, or stop in the middle of a checkpoint or of recovery.
 
-use xashard::disk::Disk;
-use xashard::storage::Checkpoint;
+use xashard::store::Checkpoint;
+use xashard::store::disk::Disk;
 use xashard_client::Code;
 use xashard_sim::clock::sleep;
 use xashard_sim::{FakeDisk, Fault, simulate};

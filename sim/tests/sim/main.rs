@@ -3,7 +3,6 @@
 mod branches;
 mod crash_points;
 mod disks;
-mod held_events;
 mod members;
 mod resolution;
 mod seeds;

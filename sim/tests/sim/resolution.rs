@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use futures::future::join;
-use xashard::replica::Authority;
-use xashard::storage::snapshot;
+use xashard::store::snapshot;
+use xashard::txn::Authority;
 use xashard_client::collector::collect;
 use xashard_client::resolver::{Resolved, Sweep, sweep};
 use xashard_client::wire::{Admin, Decided, Recover, Reply, Request, Transact, Verb};

@@ -1,8 +1,8 @@
 //! The words in which the cases are written. Values are integers; keys that start with `l` are in
 //! a table of the `lsm` engine, and all others in one of the `btree` engine.
 
-use xashard::replica::Authority;
-use xashard::state::Event;
+use xashard::format::Event;
+use xashard::txn::Authority;
 use xashard_client::wire::{
     Admin, Answer, BranchList, Consistency, CreateTable, EngineKind, Finish, Op, Reply, Request,
     Then, Transact, Verb, Work,

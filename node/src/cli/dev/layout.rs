@@ -10,7 +10,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde::{Deserialize, Serialize};
 use xashard_client::wire::Directory;
 
-use crate::shell::dns_label;
+use crate::runtime::dns_label;
 
 const PORTS_PER_SHARD: u16 = 10;
 const LAYOUT_FILE: &str = "dev.json";

@@ -1,0 +1,164 @@
+//! What the binlog holds. The order of variants and fields is the file format.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use xashard_client::wire::MemberId;
+use xashard_client::{Gtrid, Xid};
+
+use super::{Directory, EngineKind, Home, Lock, Mode, Outcome, Participant};
+
+/// A key and the value that it gets, or `None` to delete it. Replaying one twice does no harm.
+pub type RowWrite = (Bytes, Option<Bytes>);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Event {
+    /// Changes nothing. A new primary logs one.
+    Mark,
+    Prepare(Arc<Prepared>),
+    Finish {
+        xid: Xid,
+        outcome: Outcome,
+        heuristic: bool,
+    },
+    Forget(Xid),
+    /// With `decision`, it also decides the XID's gtrid for those participants.
+    CommitOnePhase {
+        xid: Option<Xid>,
+        writes: Vec<RowWrite>,
+        decision: Option<Vec<Participant>>,
+    },
+    Abort(Gtrid),
+    ExpireDecisions {
+        before_ms: u64,
+    },
+    DropDecisions(Vec<Gtrid>),
+    CreateTable(String, EngineKind),
+    DropTable(String),
+    Members(Membership),
+    Directory(Arc<Directory>),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Prepared {
+    pub xid: Xid,
+    pub home: Option<Home>,
+    /// By the wall clock of the primary that prepared it. Only for showing an age.
+    pub prepared_ms: u64,
+    pub writes: Vec<RowWrite>,
+    /// Its locks, less those on the keys in `writes`.
+    pub other_locks: Vec<Lock>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Membership {
+    pub members: Vec<Member>,
+    /// How many voters a new shard waits for before it takes writes; 0 once it has had them.
+    pub forming: usize,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Member {
+    pub id: MemberId,
+    pub name: String,
+    pub url: String,
+    pub voter: bool,
+}
+
+impl Membership {
+    pub fn member(&self, id: MemberId) -> Option<&Member> {
+        self.members.iter().find(|member| member.id == id)
+    }
+
+    pub fn voters(&self) -> impl Iterator<Item = &Member> {
+        self.members.iter().filter(|member| member.voter)
+    }
+}
+
+impl Prepared {
+    pub fn locks(&self) -> impl Iterator<Item = Lock> {
+        let written = self.writes.iter().map(|(key, _)| Lock::key(key.clone(), Mode::Exclusive));
+        written.chain(self.other_locks.iter().cloned())
+    }
+
+    pub fn bytes(&self) -> usize {
+        let written =
+            self.writes.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, Bytes::len));
+        written.chain(self.other_locks.iter().map(|lock| lock.start.len())).sum()
+    }
+}
+
+impl Event {
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        if bytes.is_empty() {
+            Ok(Self::Mark)
+        } else {
+            postcard::from_bytes(bytes).context("an event cannot be decoded")
+        }
+    }
+
+    pub fn xid(&self) -> Option<&Xid> {
+        match self {
+            Self::Prepare(prepared) => Some(&prepared.xid),
+            Self::Finish { xid, .. } | Self::Forget(xid) => Some(xid),
+            Self::CommitOnePhase { xid, .. } => xid.as_ref(),
+            _ => None,
+        }
+    }
+
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Mark => "mark",
+            Self::Prepare(_) => "prepare",
+            Self::Finish { outcome: Outcome::Committed, .. } => "commit",
+            Self::Finish { outcome: Outcome::RolledBack, .. } => "rollback",
+            Self::Forget(_) => "forget",
+            Self::CommitOnePhase { .. } => "commit_one_phase",
+            Self::Abort(_) => "decision",
+            Self::ExpireDecisions { .. } => "expire_decisions",
+            Self::DropDecisions(_) => "drop_decisions",
+            Self::CreateTable(..) => "create_table",
+            Self::DropTable(_) => "drop_table",
+            Self::Members(_) => "members",
+            Self::Directory(_) => "directory",
+        }
+    }
+
+    /// A few words for a listing. Never a value.
+    pub fn detail(&self) -> String {
+        fn list(items: impl Iterator<Item = String>) -> String {
+            items.collect::<Vec<_>>().join(", ")
+        }
+        match self {
+            Self::Mark | Self::Forget(_) | Self::Finish { heuristic: false, .. } => String::new(),
+            Self::Finish { .. } => "heuristic".into(),
+            Self::Prepare(prepared) => {
+                let owner = prepared
+                    .home
+                    .as_ref()
+                    .map_or("external".into(), |home| format!("home {}", home.shard));
+                format!("writes: {}; {owner}", prepared.writes.len())
+            }
+            Self::CommitOnePhase { writes, decision: None, .. } => {
+                format!("writes: {}", writes.len())
+            }
+            Self::CommitOnePhase { writes, decision: Some(participants), .. } => {
+                let branches = participants
+                    .iter()
+                    .map(|branch| format!("{} at {}", branch.shard, branch.gtid));
+                format!("writes: {}; decides commit for {}", writes.len(), list(branches))
+            }
+            Self::Abort(gtrid) => format!("aborts {gtrid}"),
+            Self::ExpireDecisions { before_ms } => format!("begun before {before_ms}"),
+            Self::DropDecisions(gtrids) => format!("decisions: {}", gtrids.len()),
+            Self::CreateTable(name, engine) => format!("{name:?} on {engine}"),
+            Self::DropTable(name) => format!("{name:?}"),
+            Self::Members(membership) => list(membership.members.iter().map(|member| {
+                format!("{} ({})", member.name, if member.voter { "voter" } else { "learner" })
+            })),
+            Self::Directory(directory) => list(directory.shards.keys().cloned()),
+        }
+    }
+}

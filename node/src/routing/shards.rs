@@ -1,0 +1,60 @@
+//! How the coordinator and the resolver in a node reach shards: its own directly, and the others
+//! by its directory. A caller chooses only names, never an address.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use xashard_client::wire::{Reply, Request};
+use xashard_client::{Client, Error, Transport};
+
+use super::cached::Cached;
+use super::forwarder::own_fault;
+use super::to_primary::ToPrimary;
+use crate::format::Directory;
+use crate::security::LiveCredentials;
+
+/// Below a client's own patience, so that the client hears which shard is down.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+#[derive(Clone)]
+pub struct Shards {
+    pub own: Arc<ToPrimary>,
+    others: Arc<Cached<Arc<Directory>, Client>>,
+}
+
+impl Shards {
+    pub fn new(own: Arc<ToPrimary>, credentials: LiveCredentials) -> Self {
+        Self { own, others: Arc::new(Cached::new(credentials)) }
+    }
+
+    fn client(&self, shard: &str) -> Result<Client, Error> {
+        let routing_state = self.own.handle.routing_state();
+        let (ready, directory) = {
+            let now = routing_state.borrow();
+            (now.ready, now.directory.clone())
+        };
+        // A replica that is new or far behind must not claim that a shard does not exist.
+        if !ready && !directory.shards.contains_key(shard) {
+            return Err(Error::unavailable(format!(
+                "this replica is not ready, and knows no shard {shard:?}: ask another replica"
+            )));
+        }
+        self.others.get(&directory, |credentials| {
+            match Client::new(&Directory::clone(&directory).into(), &credentials.as_admin) {
+                Ok(client) => Ok(client.with_patience(PATIENCE).with_batches()),
+                Err(error) => {
+                    Err(Error::unavailable(format!("the directory is wrong: {}", error.message)))
+                }
+            }
+        })
+    }
+}
+
+impl Transport for Shards {
+    async fn call(&self, shard: &str, request: Request) -> Result<Reply, Error> {
+        if shard == self.own.shard {
+            return self.own.call_checked(request).await.result;
+        }
+        self.client(shard)?.call(shard, request).await.map_err(own_fault)
+    }
+}

@@ -1,0 +1,162 @@
+//! Gets a request to the primary of this node's shard: this replica, or the one that it follows.
+
+use std::time::Duration;
+
+use futures::StreamExt;
+use tokio::time::{Instant, sleep, timeout};
+use xashard_client::Error;
+use xashard_client::wire::{Reply, Request, Role};
+
+use super::caller::{Caller, Sender};
+use super::forwarder::{Backup, Forwarder};
+use crate::budget::Share;
+use crate::replica::RoutingState;
+use crate::runtime::{Charged, Handle};
+use crate::security::LiveCredentials;
+use crate::txn::{Authority, HomeQuestion, Refusal};
+
+const RETRY_PAUSE: Duration = Duration::from_millis(25);
+/// A primary that has handed over still has answers on their way.
+const LAST_ANSWER_WAIT: Duration = Duration::from_millis(250);
+
+pub struct ToPrimary {
+    pub shard: String,
+    pub handle: Handle,
+    forwarder: Forwarder,
+}
+
+pub struct Served {
+    pub result: Result<Reply, Error>,
+    /// Where the request was forwarded to, if it was.
+    pub primary_url: Option<String>,
+    /// Keep it until the client has read the answer.
+    pub share: Option<Share>,
+}
+
+impl From<Result<Reply, Error>> for Served {
+    fn from(result: Result<Reply, Error>) -> Self {
+        Self { result, primary_url: None, share: None }
+    }
+}
+
+impl ToPrimary {
+    pub fn new(shard: String, handle: Handle, credentials: LiveCredentials) -> Self {
+        Self { forwarder: Forwarder::new(&shard, credentials), shard, handle }
+    }
+
+    /// Waits out an election or a switchover. It sends again only what certainly had no effect.
+    pub async fn call(&self, mut request: Request, caller: Caller) -> Result<Served, HomeQuestion> {
+        let mut deadline: Option<Instant> = None;
+        loop {
+            let Charged { answered, share } = self.handle.call(request, caller.authority).await;
+            let refused = match answered {
+                Ok(reply) => return Ok(Served { share, ..Ok(reply).into() }),
+                Err(Refusal::Error(error)) => return Ok(Err(error).into()),
+                Err(Refusal::AskHome(question)) => return Err(*question),
+                Err(Refusal::NotPrimary(request)) => request,
+            };
+            let deadline =
+                *deadline.get_or_insert_with(|| Instant::now() + caller.sender.patience());
+            if let Some(served) = Box::pin(self.try_elsewhere(&refused, caller, deadline)).await {
+                return Ok(served);
+            }
+            request = *refused;
+        }
+    }
+
+    /// For the node's own requests, and for those that a home has agreed to.
+    pub async fn call_checked(&self, request: Request) -> Served {
+        let caller = Caller { authority: Authority::Checked, sender: Sender::Program };
+        self.call(request, caller).await.unwrap_or_else(|_| {
+            Err(Error::unavailable("the branch changed while its home was asked: try again")).into()
+        })
+    }
+
+    pub async fn backup(&self, caller: Caller) -> Result<Backup, Error> {
+        let primary_url = other_primary(&self.handle.routing_state().borrow(), caller);
+        match primary_url {
+            Some(url) => self.forwarder.backup(&url).await,
+            None => {
+                let mut chunks = self.handle.backup().await?;
+                Ok(futures::stream::poll_fn(move |context| chunks.poll_recv(context)).boxed())
+            }
+        }
+    }
+
+    /// `None` if the request had no effect and should be offered again.
+    async fn try_elsewhere(
+        &self,
+        request: &Request,
+        caller: Caller,
+        deadline: Instant,
+    ) -> Option<Served> {
+        let mut routing_state = self.handle.routing_state();
+        let (role, primary_url) = {
+            let now = routing_state.borrow_and_update();
+            (now.role, other_primary(&now, caller))
+        };
+        let result = match &primary_url {
+            Some(url) => self.forward(url, request, caller.authority).await,
+            None => Err(self.no_primary(role)),
+        };
+        let may_retry = result.as_ref().is_err_and(Error::another_replica_may_help);
+        if !may_retry || role == Role::Blank || Instant::now() >= deadline {
+            return Some(Served {
+                result,
+                primary_url: primary_url.filter(|_| !may_retry),
+                share: None,
+            });
+        }
+        if let Ok(Err(_stopped)) = timeout(RETRY_PAUSE, routing_state.changed()).await {
+            return Some(result.into());
+        }
+        None
+    }
+
+    async fn forward(
+        &self,
+        url: &String,
+        request: &Request,
+        authority: Authority,
+    ) -> Result<Reply, Error> {
+        tokio::select! {
+            biased;
+            result = self.forwarder.call(url, request.clone(), authority) => result,
+            () = self.loss_of(url) => {
+                let message = "the primary was lost while it had the request: check whether it took effect";
+                Err(Error::outcome_unknown(message).with(|error| error.safe_to_retry = request.only_reads()))
+            }
+        }
+    }
+
+    /// Ends when this replica no longer follows the primary at `url`. A primary that has gone
+    /// silent closes no connection, so nothing else would end a forward for many seconds.
+    async fn loss_of(&self, url: &String) {
+        let is_lost =
+            |routing_state: &RoutingState| routing_state.primary_url.as_ref() != Some(url);
+        let mut routing_state = self.handle.routing_state();
+        while routing_state.wait_for(is_lost).await.is_ok() {
+            sleep(LAST_ANSWER_WAIT).await;
+            if is_lost(&routing_state.borrow()) {
+                return;
+            }
+        }
+    }
+
+    fn no_primary(&self, role: Role) -> Error {
+        let shard = &self.shard;
+        Error::unavailable(match role {
+            Role::Blank => format!(
+                "this replica of shard {shard} is blank: initialise the shard, or add the replica to it"
+            ),
+            _ => format!(
+                "this replica knows no working primary of shard {shard}: check that most of its replicas run, and try again"
+            ),
+        })
+    }
+}
+
+fn other_primary(routing_state: &RoutingState, caller: Caller) -> Option<String> {
+    let may_forward = routing_state.role != Role::Primary && caller.sender != Sender::Replica;
+    routing_state.primary_url.clone().filter(|_| may_forward)
+}

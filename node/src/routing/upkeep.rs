@@ -1,0 +1,63 @@
+//! What a primary does unasked, so that a shard needs no operator to keep working.
+
+use std::collections::HashSet;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use xashard_client::Xid;
+use xashard_client::collector::collect;
+use xashard_client::resolver::Resolved;
+use xashard_client::wire::Role;
+
+use super::shards::Shards;
+use crate::metrics::Metrics;
+use crate::txn::Blocker;
+
+/// The replica names a blocker again each second, so one that is passed over is not lost.
+const RESOLUTIONS_AT_ONCE: usize = 1024;
+const COLLECTIONS_PER_RETENTION: u32 = 10;
+
+/// Each branch has a task of its own, so that a home that is down delays no other's branches.
+pub async fn resolve_blockers(shards: Shards, metrics: Arc<Metrics>) {
+    let under_way: Arc<Mutex<HashSet<Xid>>> = Arc::default();
+    loop {
+        let blocker = shards.own.handle.next_blocker().await;
+        let mut xids = under_way.lock().expect("nothing panics under this lock");
+        if xids.len() < RESOLUTIONS_AT_ONCE && xids.insert(blocker.branch.xid.clone()) {
+            let (shards, metrics, under_way) = (shards.clone(), metrics.clone(), under_way.clone());
+            tokio::spawn(async move {
+                metrics.count_resolution(resolve(&shards, &blocker).await);
+                under_way
+                    .lock()
+                    .expect("nothing panics under this lock")
+                    .remove(&blocker.branch.xid);
+            });
+        }
+    }
+}
+
+async fn resolve(shards: &Shards, blocker: &Blocker) -> Resolved {
+    let resolution = blocker.resolve(shards).await;
+    let (xid, reason) = (&resolution.xid, resolution.reason);
+    let gtid = resolution.gtid.as_ref().map(tracing::field::display);
+    match resolution.outcome {
+        Resolved::Committed => tracing::info!(%xid, gtid, reason, "committed a blocking branch"),
+        Resolved::RolledBack => tracing::info!(%xid, gtid, reason, "rolled back a blocking branch"),
+        Resolved::InDoubt => tracing::warn!(%xid, gtid, reason, "a blocking branch is in doubt"),
+    }
+    resolution.outcome
+}
+
+pub async fn drop_decisions(shards: Shards, retention: Duration) {
+    loop {
+        tokio::time::sleep((retention / COLLECTIONS_PER_RETENTION).max(Duration::from_secs(1)))
+            .await;
+        if shards.own.handle.routing_state().borrow().role != Role::Primary {
+            continue;
+        }
+        match collect(&shards, &shards.own.shard, retention.as_millis() as u64).await {
+            Ok(dropped) => tracing::debug!(dropped, "dropped old decisions"),
+            Err(error) => tracing::warn!(%error, "cannot drop old decisions now"),
+        }
+    }
+}

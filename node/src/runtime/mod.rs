@@ -1,0 +1,111 @@
+//! Runs the core on tokio, with a real folder, real peers and a real clock.
+
+mod appender;
+mod clock;
+mod conversation;
+mod driver;
+mod handle;
+mod input;
+mod links;
+mod meters;
+mod peer_wire;
+mod settings;
+mod streams;
+
+use std::sync::Arc;
+
+use anyhow::Result;
+pub use handle::Handle;
+pub use input::Charged;
+pub use links::Dial;
+use prometheus::Registry;
+pub use settings::{Settings, dns_label};
+use tokio::sync::{Mutex, mpsc, watch};
+use tokio::time::Instant;
+pub use xashard_client::Stream;
+
+use self::appender::Appender;
+use self::clock::Clock;
+use self::driver::{Books, Driver};
+use self::links::Links;
+use self::meters::Meters;
+use self::peer_wire::Greeting;
+use crate::budget::Budget;
+use crate::replica::{Config, Replica};
+use crate::store;
+use crate::store::Summary;
+use crate::store::disk::Folder;
+
+/// For the large answers that their clients have not yet read.
+const ANSWER_BYTES: usize = 64 << 20;
+const QUEUED_BLOCKERS: usize = 1_024;
+
+/// Recovers the folder. The future runs the replica until [`Handle::stop`] or a disk fault.
+pub fn start(
+    settings: Settings,
+    url: String,
+    dial: Dial,
+    registry: &Registry,
+) -> Result<(Handle, impl Future<Output = Result<()>> + Send + use<>)> {
+    let clock = Clock::start();
+    let Settings {
+        shard,
+        name,
+        dir,
+        segment_bytes,
+        retain_segments,
+        memtable_bytes,
+        cache_bytes,
+        reserve_bytes,
+        ..
+    } = settings;
+    let folder = Arc::new(Folder::create(&dir, cache_bytes)?);
+    let recovered = store::open(&*folder, &shard, streams::random_id(), segment_bytes)?;
+    let (ledger, now) = (&recovered.state.ledger, clock.at(Instant::now()));
+    let Summary { checkpoint, committed, rolled_back, prepared, torn_bytes } = recovered.summary;
+    let gtid = ledger.lineage.gtid(ledger.applied);
+    tracing::info!(%gtid, checkpoint, committed, rolled_back, prepared, torn_bytes, took_ms = now.steady_ms, "recovered");
+
+    let meters = Meters::new(registry, &recovered.summary)?;
+    let (retain_segments, memtable_bytes) = (retain_segments.into(), memtable_bytes as usize);
+    let config = Config {
+        name,
+        url,
+        segment_bytes,
+        retain_segments,
+        memtable_bytes,
+        reserve_bytes,
+        seed: streams::random_id(),
+    };
+    let replica = Replica::new(config, recovered, now)?;
+    let id = replica.id();
+    let (inputs, input_queue) = mpsc::unbounded_channel();
+    let (blockers, blocker_queue) = mpsc::channel(QUEUED_BLOCKERS);
+    let routing_state = watch::Sender::new(replica.routing_state());
+    let answers = Budget::new(ANSWER_BYTES);
+    let handle = Handle(Arc::new(handle::Shared {
+        shard: shard.clone(),
+        id,
+        folder: folder.clone(),
+        inputs: inputs.clone(),
+        routing_state: routing_state.subscribe(),
+        blockers: Mutex::new(blocker_queue),
+        installing: Mutex::default(),
+        answers: answers.clone(),
+    }));
+    let greeting = Greeting { shard, uid: None, from: id, to: id, brings_clone: false };
+    let driver = Driver {
+        appender: Appender::start(folder.clone(), inputs.clone(), meters.clone())?,
+        links: Links::new(dial, greeting, inputs.clone()),
+        answers: answers.clone(),
+        books: Books::default(),
+        replica,
+        clock,
+        folder,
+        inputs,
+        routing_state,
+        blockers,
+        meters,
+    };
+    Ok((handle, driver.run(input_queue)))
+}

@@ -1,0 +1,57 @@
+//! A replica's folder, as much of it as a simulator must imitate.
+//!
+//! Written bytes are durable after [`File::sync`], and created, renamed or removed names after
+//! [`Disk::sync_names`]. Until then a power loss keeps any subset of them, sector by sector.
+
+mod folder;
+
+use std::io;
+
+use anyhow::{Context, Result};
+pub use folder::Folder;
+
+use crate::store::disk_errors::cannot_write;
+use crate::store::engine::Engines;
+
+pub const SECTOR_BYTES: usize = 512;
+
+pub trait Disk: Send + Sync {
+    /// How to name a file to a person.
+    fn path(&self, name: &str) -> String;
+    fn names(&self) -> io::Result<Vec<String>>;
+    fn read(&self, name: &str) -> io::Result<Vec<u8>>;
+    /// Makes an empty file, in place of any of that name.
+    fn create(&self, name: &str) -> io::Result<Box<dyn File>>;
+    fn open(&self, name: &str) -> io::Result<Box<dyn File>>;
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    fn remove(&self, name: &str) -> io::Result<()>;
+    fn sync_names(&self) -> io::Result<()>;
+
+    /// A generation is one set of engine files. A clone fills a new one beside the one in use.
+    fn create_engines(&self, generation: u64) -> Result<Engines>;
+    fn open_engines(&self, generation: u64) -> Result<Engines>;
+    fn remove_engines(&self, unwanted: &dyn Fn(u64) -> bool) -> Result<()>;
+}
+
+pub trait File: Send {
+    fn write_at(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    fn sync(&mut self) -> io::Result<()>;
+}
+
+/// Puts a whole file in place, or none. Zeros fill it up to `size`.
+pub fn replace(disk: &dyn Disk, name: &str, bytes: &[u8], size: u64) -> Result<()> {
+    // Small writes keep the kernel from caching the file in large units, which each later fsync would pay for.
+    const ZEROS: &[u8] = &[0; 16 << 10];
+    let draft = format!("{}.draft", name.split('.').next().unwrap_or(name));
+    let write = || {
+        let mut file = disk.create(&draft)?;
+        file.write_at(0, bytes)?;
+        for offset in (bytes.len() as u64..size).step_by(ZEROS.len()) {
+            file.write_at(offset, &ZEROS[..ZEROS.len().min((size - offset) as usize)])?;
+        }
+        file.sync()?;
+        disk.rename(&draft, name)?;
+        disk.sync_names()
+    };
+    write().with_context(|| cannot_write(disk.path(name)))
+}

@@ -1,0 +1,149 @@
+//! What the committed events add up to. Every replica applies them alike, and none can be refused.
+
+use std::iter;
+use std::ops::Range;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use bytes::Bytes;
+use xashard_client::{Gtrid, Xid};
+
+use super::Rows;
+use crate::format::{
+    EngineKind, Event, Ledger, Logged, Outcome, Prepared, RowWrite, StoredDecision, TableId,
+    encode, key,
+};
+use crate::store::engine::RowIter;
+
+/// A clone is a consistent snapshot.
+#[derive(Clone)]
+pub struct State {
+    pub ledger: Ledger,
+    pub rows: Rows,
+}
+
+impl State {
+    /// Fails only if the log contradicts itself, and then the replica stops.
+    pub fn apply(&mut self, number: u64, term: u64, event: Event) -> Result<()> {
+        ensure!(
+            number == self.ledger.applied + 1,
+            "event {number} follows event {}",
+            self.ledger.applied
+        );
+        match event {
+            Event::Mark => {}
+            Event::Prepare(prepared) => {
+                let logged = Logged { event: number, prepared, forced: None };
+                let earlier = self.ledger.branches.insert(logged.prepared.xid.clone(), logged);
+                ensure!(
+                    earlier.is_none(),
+                    "event {number} prepares a branch that is already prepared"
+                );
+            }
+            Event::Finish { xid, outcome, heuristic } => self.finish(xid, outcome, heuristic)?,
+            Event::Forget(xid) => drop(self.ledger.branches.remove(&xid)),
+            Event::CommitOnePhase { xid, writes, decision } => {
+                self.write(&writes);
+                if let Some(xid) = xid {
+                    self.ledger.recent.record(&xid, Outcome::Committed);
+                    if decision.is_some() {
+                        self.decide(xid.gtrid_bytes(), &decision);
+                    }
+                }
+            }
+            Event::Abort(gtrid) => self.decide(gtrid.as_bytes(), &None),
+            Event::ExpireDecisions { before_ms } => {
+                self.ledger.expired_before_ms = self.ledger.expired_before_ms.max(before_ms);
+            }
+            Event::DropDecisions(gtrids) => {
+                gtrids
+                    .iter()
+                    .for_each(|gtrid| self.rows.set(TableId::DECISIONS, gtrid.as_bytes(), None));
+            }
+            Event::CreateTable(name, engine) => drop(self.ledger.create_table(&name, engine)),
+            Event::DropTable(name) => {
+                self.ledger.tables.remove(&name).into_iter().for_each(|id| self.rows.drop_table(id))
+            }
+            Event::Members(membership) => self.ledger.membership = membership,
+            Event::Directory(directory) => self.ledger.directory = directory,
+        }
+        (self.ledger.applied, self.ledger.applied_term) = (number, term);
+        Ok(())
+    }
+
+    fn finish(&mut self, xid: Xid, outcome: Outcome, heuristic: bool) -> Result<()> {
+        let logged = self.ledger.branches.remove(&xid).filter(|logged| logged.forced.is_none());
+        let logged =
+            logged.with_context(|| format!("an event ends branch {xid}, which is not prepared"))?;
+        if outcome == Outcome::Committed {
+            self.write(&logged.prepared.writes);
+        }
+        self.ledger.recent.record(&xid, outcome);
+        if heuristic {
+            let prepared = Prepared {
+                writes: vec![],
+                other_locks: vec![],
+                ..Arc::unwrap_or_clone(logged.prepared)
+            };
+            let forced =
+                Logged { event: logged.event, prepared: Arc::new(prepared), forced: Some(outcome) };
+            self.ledger.branches.insert(xid, forced);
+        }
+        Ok(())
+    }
+
+    fn write(&mut self, writes: &[RowWrite]) {
+        for (key, value) in writes {
+            let (name, key) = key::split(key);
+            let table = match self.ledger.tables.get(name) {
+                Some(&table) => table,
+                None if value.is_none() => continue,
+                None => self.ledger.create_table(name, EngineKind::default()),
+            };
+            self.rows.set(table, key, value.as_deref());
+        }
+    }
+
+    fn decide(&mut self, gtrid: &[u8], decision: &StoredDecision) {
+        self.rows.set(TableId::DECISIONS, gtrid, Some(&encode(decision)));
+    }
+
+    pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        let (name, key) = key::split(key);
+        self.ledger.tables.get(name).map_or(Ok(None), |&table| self.rows.get(table, key))
+    }
+
+    /// The rows of a range within one table, by the user's keys.
+    pub fn scan(&self, keys: &Range<Bytes>) -> Result<RowIter<'_>> {
+        let ((name, start), (_, end)) = (key::split(&keys.start), key::split(&keys.end));
+        self.ledger
+            .tables
+            .get(name)
+            .map_or(Ok(Box::new(iter::empty())), |&table| self.rows.scan(table, start..end))
+    }
+
+    pub fn decision(&self, gtrid: &Gtrid) -> Result<Option<StoredDecision>> {
+        self.rows
+            .get(TableId::DECISIONS, gtrid.as_bytes())?
+            .map(|stored| Ok(postcard::from_bytes(&stored)?))
+            .transpose()
+    }
+
+    /// Oldest first.
+    pub fn decisions(
+        &self,
+        after: Option<&Gtrid>,
+    ) -> Result<impl Iterator<Item = Result<(Gtrid, StoredDecision)>>> {
+        let after = after.filter(|gtrid| gtrid.begun_ms().is_some());
+        let start = after.map_or(vec![], |gtrid| [gtrid.as_bytes(), &[0]].concat());
+        Ok(self.rows.scan(TableId::DECISIONS, &start..&[key::PAST_ALL_TEXT])?.map(|row| {
+            let (gtrid, stored) = row?;
+            Ok((Gtrid::new(&gtrid)?, postcard::from_bytes(&stored)?))
+        }))
+    }
+
+    /// Every table that has rows, the one of decisions included.
+    pub fn table_ids(&self) -> impl Iterator<Item = TableId> {
+        iter::once(TableId::DECISIONS).chain(self.ledger.tables.values().copied())
+    }
+}
