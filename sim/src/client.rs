@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use xashard::txn::{Authority, Refusal};
+use xashard::routing::check_with_home;
+use xashard::txn::{Answered, Authority, Refusal};
 use xashard_client::wire::{Reply, Request, Verb};
 use xashard_client::{Error, Secret, Transport};
 
@@ -26,6 +27,8 @@ pub struct Client {
 impl Client {
     pub const APPLICATION: Self = Self { authority: Authority::Application, skew_ms: 0 };
     pub const ADMIN: Self = Self { authority: Authority::Admin, skew_ms: 0 };
+    /// A node's own resolver, which has asked the home itself.
+    pub const NODE: Self = Self { authority: Authority::Checked, skew_ms: 0 };
 
     /// One try at one replica. The request may still arrive after the client has given up.
     pub async fn send(self, node: &Node, request: Request) -> Result<Reply, Error> {
@@ -44,11 +47,11 @@ impl Client {
         }
         trace!("{} is asked {request:?}", node.name);
         let asked = clock::now_us() as f64 / 1e3;
-        let result = match node.ask(request, self.authority).await {
+        let result = match serve(&node, request, self.authority).await {
             Some(Ok(reply)) => Ok(reply),
             Some(Err(Refusal::Error(error))) => Err(error),
             Some(Err(Refusal::NotPrimary(_))) => Err(Error::unavailable("it is not the primary")),
-            Some(Err(Refusal::AskHome(question))) => panic!("{question:?} lacks its secret"),
+            Some(Err(Refusal::AskHome(question))) => panic!("{question:?} was checked already"),
             None => Err(lost()),
         };
         trace!("{} answers the request of {asked:.3}: {result:?}", node.name);
@@ -87,6 +90,22 @@ impl Client {
         // Whatever made the copy must not claim that nothing was delivered.
         let result = self.send_to_primary(shard, request).await;
         result.map_err(|error| error.with(|error| error.safe_to_retry = false))
+    }
+}
+
+/// As a node does, it asks a branch's home if the replica wants that. `None` if the process dies.
+async fn serve(node: &Node, request: Request, authority: Authority) -> Option<Answered> {
+    let life = node.life();
+    let question = match node.ask(request, authority).await? {
+        Err(Refusal::AskHome(question)) => *question,
+        answered => return Some(answered),
+    };
+    let uid = node.look(|replica| replica.routing_state().uid)?.unwrap_or_default();
+    let checked = check_with_home(&Client::ADMIN, &uid, question).await;
+    match checked {
+        _ if node.life() != life => None,
+        Ok(request) => node.ask(request, Authority::Checked).await,
+        Err(error) => Some(Err(error.into())),
     }
 }
 

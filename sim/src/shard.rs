@@ -130,7 +130,7 @@ fn route(from: &Node, outgoing: Outgoing) {
         Outgoing::Blocker(blocker) => {
             let shard = from.shard;
             clock::spawn(network::carry(async move {
-                let resolution = blocker.resolve(&Client::ADMIN).await;
+                let resolution = blocker.resolve(&Client::NODE).await;
                 trace!("{shard} resolved a blocker: {resolution:?}");
             }));
         }

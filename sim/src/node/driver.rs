@@ -101,16 +101,27 @@ impl Node {
             input(process)?;
             // Now and then input gathers into a batch.
             if !process.poll_is_due && chance(0.1) {
-                process.poll_is_due = true;
-                self.feed_after(fastrand::u64(..MS), |process| {
-                    process.poll_is_due = false;
-                    Ok(())
-                });
+                self.poll_soon(process);
             }
-            if process.poll_is_due { Ok(vec![]) } else { process.replica.poll() }
+            if process.poll_is_due {
+                return Ok(vec![]);
+            }
+            let work = process.replica.poll();
+            if process.replica.has_backlog() {
+                self.poll_soon(process);
+            }
+            work
         });
         let work = work.transpose().unwrap_or_else(|cause| panic!("{}: {cause:#}", self.name));
         work.into_iter().flatten().for_each(|work| self.begin(work));
+    }
+
+    fn poll_soon(&self, process: &mut Process) {
+        process.poll_is_due = true;
+        self.feed_after(fastrand::u64(..MS), |process| {
+            process.poll_is_due = false;
+            Ok(())
+        });
     }
 
     pub(crate) fn feed_after(

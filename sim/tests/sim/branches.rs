@@ -11,7 +11,7 @@ use crate::crash_points::{Victim, at_every_crash_point};
 use crate::steps::*;
 
 #[test]
-fn b2_a_prepared_branch_outwaits_every_timeout_and_a_clean_stop() {
+fn a_prepared_branch_outwaits_every_timeout_and_a_clean_stop() {
     simulate(0, async {
         let east = shard("east", 3).await;
         call(&east, prepare("x", &[put("k", 1)])).await.unwrap();
@@ -29,7 +29,7 @@ fn b2_a_prepared_branch_outwaits_every_timeout_and_a_clean_stop() {
 }
 
 #[test]
-fn b3_a_commit_is_applied_once_though_two_primaries_die() {
+fn a_commit_is_applied_once_though_two_primaries_die() {
     at_every_crash_point(&[Victim::Primary, Victim::PrimaryThenAll], async |east, crash| {
         call(east, prepare("x", &[increment("k")])).await.unwrap();
         east.primary().await.crash(Fault::Kill);
@@ -49,7 +49,7 @@ fn b3_a_commit_is_applied_once_though_two_primaries_die() {
 }
 
 #[test]
-fn b4_a_replica_that_is_cut_off_commits_nothing_alone() {
+fn a_replica_that_is_cut_off_commits_nothing_alone() {
     for is_primary in [false, true] {
         simulate(0, async move {
             let east = shard("east", 3).await;
@@ -68,7 +68,7 @@ fn b4_a_replica_that_is_cut_off_commits_nothing_alone() {
 }
 
 #[test]
-fn b5_a_stalled_commit_does_not_succeed_on_a_deposed_primary() {
+fn a_stalled_commit_does_not_succeed_on_a_deposed_primary() {
     simulate(0, async {
         let east = shard("east", 3).await;
         call(&east, prepare("x", &[increment("k")])).await.unwrap();
@@ -86,7 +86,7 @@ fn b5_a_stalled_commit_does_not_succeed_on_a_deposed_primary() {
 }
 
 #[test]
-fn b5_a_switchover_fails_no_commit_that_it_races_with() {
+fn a_switchover_fails_no_commit_that_it_races_with() {
     for seed in 0..10 {
         simulate(seed, async {
             let east = shard("east", 3).await;
@@ -100,7 +100,7 @@ fn b5_a_switchover_fails_no_commit_that_it_races_with() {
 }
 
 #[test]
-fn b6_after_a_crash_a_prepared_insert_is_invisible_and_all_its_locks_hold() {
+fn after_a_crash_a_prepared_insert_is_invisible_and_all_its_locks_hold() {
     simulate(0, async {
         let east = shard("east", 3).await;
         call(&east, prepare("x", &[put("new", 1), get("read")])).await.unwrap();
@@ -117,7 +117,7 @@ fn b6_after_a_crash_a_prepared_insert_is_invisible_and_all_its_locks_hold() {
 }
 
 #[test]
-fn b7_a_clone_cut_short_amid_prepares_and_commits_lists_each_open_branch_once() {
+fn a_clone_cut_short_amid_prepares_and_commits_lists_each_open_branch_once() {
     at_every_crash_point(&[Victim::Replica], async |east, crash| {
         call(east, prepare("open-before", &[put("a", 1)])).await.unwrap();
         call(east, prepare("ends-meanwhile", &[put("l", 1)])).await.unwrap();
@@ -141,7 +141,7 @@ fn b7_a_clone_cut_short_amid_prepares_and_commits_lists_each_open_branch_once() 
 }
 
 #[test]
-fn b8_a_branch_left_prepared_does_not_make_the_log_grow() {
+fn a_branch_left_prepared_does_not_make_the_log_grow() {
     simulate(0, async {
         let east = shard("east", 3).await;
         call(&east, prepare("x", &[put("k", 1)])).await.unwrap();
@@ -158,7 +158,7 @@ fn b8_a_branch_left_prepared_does_not_make_the_log_grow() {
 }
 
 #[test]
-fn b9_after_a_rollback_that_raced_with_its_prepare_the_branch_is_never_listed() {
+fn after_a_rollback_that_raced_with_its_prepare_the_branch_is_never_listed() {
     let prepare_won = |seed| {
         simulate(seed, async {
             let east = shard("east", 3).await;
@@ -177,7 +177,7 @@ fn b9_after_a_rollback_that_raced_with_its_prepare_the_branch_is_never_listed() 
 }
 
 #[test]
-fn b10_a_commit_that_cannot_be_confirmed_never_claims_a_rollback() {
+fn a_commit_that_cannot_be_confirmed_never_claims_a_rollback() {
     for loses_majority in [true, false] {
         simulate(0, async move {
             let east = shard("east", 3).await;
@@ -201,7 +201,7 @@ fn b10_a_commit_that_cannot_be_confirmed_never_claims_a_rollback() {
 }
 
 #[test]
-fn b12_on_the_second_engine_a_replica_shows_only_what_is_committed() {
+fn on_the_second_engine_a_replica_shows_only_what_is_committed() {
     simulate(0, async {
         let east = shard("east", 3).await;
         let replica = east.replica().await;

@@ -119,7 +119,7 @@ async fn values(east: &Shard, west: &Shard) -> (Option<i64>, Option<i64>) {
 }
 
 #[test]
-fn r1_one_decision_wins_when_a_resolver_overtakes_a_paused_coordinator() {
+fn one_decision_wins_when_a_resolver_overtakes_a_paused_coordinator() {
     let commits = |resolve_at_ms: u64| {
         simulate(resolve_at_ms, async move {
             let (east, west) = east_and_west().await;
@@ -144,7 +144,7 @@ fn r1_one_decision_wins_when_a_resolver_overtakes_a_paused_coordinator() {
 }
 
 #[test]
-fn r2_a_decision_is_kept_for_as_long_as_a_participant_may_need_it() {
+fn a_decision_is_kept_for_as_long_as_a_participant_may_need_it() {
     simulate(0, async {
         let (east, west) = east_and_west().await;
         transfer_halfway().await;
@@ -161,7 +161,7 @@ fn r2_a_decision_is_kept_for_as_long_as_a_participant_may_need_it() {
 }
 
 #[test]
-fn r3_a_decision_whose_answer_is_lost_is_never_rolled_back() {
+fn a_decision_whose_answer_is_lost_is_never_rolled_back() {
     simulate(0, async {
         let (east, west) = east_and_west().await;
         let deaf = Unlucky(|step| match step {
@@ -181,7 +181,7 @@ fn r3_a_decision_whose_answer_is_lost_is_never_rolled_back() {
 }
 
 #[test]
-fn r4_a_prepare_that_arrives_after_its_rollback_is_cleared_unasked() {
+fn a_prepare_that_arrives_after_its_rollback_is_cleared_unasked() {
     simulate(0, async {
         let (east, west) = east_and_west().await;
         let slow =

@@ -17,7 +17,7 @@ async fn read_both(shard: &xashard_sim::Shard) -> Option<i64> {
 }
 
 #[test]
-fn w1_a_prepare_is_everywhere_or_nowhere_and_everywhere_if_acknowledged() {
+fn a_prepare_is_everywhere_or_nowhere_and_everywhere_if_acknowledged() {
     at_every_crash_point(ALL_VICTIMS, async |east, crash| {
         crash.arm(east).await;
         let answer = call(east, prepare("x", &both())).await;
@@ -33,7 +33,7 @@ fn w1_a_prepare_is_everywhere_or_nowhere_and_everywhere_if_acknowledged() {
 }
 
 #[test]
-fn w2_a_logged_commit_reaches_the_engines_once() {
+fn a_logged_commit_reaches_the_engines_once() {
     at_every_crash_point(ALL_VICTIMS, async |east, crash| {
         call(east, prepare("x", &both())).await.unwrap();
         crash.arm(east).await;
@@ -54,7 +54,7 @@ fn w2_a_logged_commit_reaches_the_engines_once() {
 }
 
 #[test]
-fn w3_a_logged_rollback_frees_the_locks() {
+fn a_logged_rollback_frees_the_locks() {
     at_every_crash_point(ALL_VICTIMS, async |east, crash| {
         call(east, prepare("x", &both())).await.unwrap();
         checkpoint(east).await;
@@ -76,7 +76,7 @@ fn w3_a_logged_rollback_frees_the_locks() {
 }
 
 #[test]
-fn w4_a_one_phase_commit_is_in_log_and_engines_or_in_neither() {
+fn a_one_phase_commit_is_in_log_and_engines_or_in_neither() {
     at_every_crash_point(ALL_VICTIMS, async |east, crash| {
         crash.arm(east).await;
         let answer = call(east, start("x", &both(), Some(Then::Commit))).await;
@@ -92,7 +92,7 @@ fn w4_a_one_phase_commit_is_in_log_and_engines_or_in_neither() {
 }
 
 #[test]
-fn w5_a_branch_outlives_the_segment_of_its_prepare() {
+fn a_branch_outlives_the_segment_of_its_prepare() {
     at_every_crash_point(ALL_VICTIMS, async |east, crash| {
         let prepared = call(east, prepare("x", &[increment("b"), get("read")])).await.unwrap();
         write_filler(east).await.unwrap();
@@ -113,7 +113,7 @@ fn w5_a_branch_outlives_the_segment_of_its_prepare() {
 }
 
 #[test]
-fn w6_a_refused_prepare_leaves_no_trace() {
+fn a_refused_prepare_leaves_no_trace() {
     at_every_crash_point(ALL_VICTIMS, async |east, crash| {
         call(east, autocommit(&[put("taken", 1)])).await.unwrap();
         let insert = Op::new("btree", Action::Insert { key: "taken".into(), value: 2.into() });
@@ -129,7 +129,7 @@ fn w6_a_refused_prepare_leaves_no_trace() {
 }
 
 #[test]
-fn w7_the_first_use_of_an_xid_does_not_commit_the_second() {
+fn the_first_use_of_an_xid_does_not_commit_the_second() {
     at_every_crash_point(ALL_VICTIMS, async |east, crash| {
         call(east, prepare("x", &both())).await.unwrap();
         call(east, commit("x")).await.unwrap();
