@@ -95,7 +95,7 @@ impl Event {
         if bytes.is_empty() {
             Ok(Self::Mark)
         } else {
-            postcard::from_bytes(bytes).context("an event cannot be decoded")
+            super::decode(bytes).context("an event cannot be decoded")
         }
     }
 

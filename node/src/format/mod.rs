@@ -1,6 +1,35 @@
-//! What every file and stream starts with, and the checksummed records that follow.
+//! Every type that reaches a disk, and how it is encoded.
+//!
+//! # How it works
+//!
+//! A file or stream starts with a *preamble*: eight bytes of magic and a version ([`Format`]).
+//! Values follow in [postcard], which writes no names and no field counts: a struct is its fields
+//! in order, and an enum is the position of its variant. Outside the binlog, each value is wrapped
+//! by [`write_record`] in a length and a checksum.
+//!
+//! | Where | What |
+//! |---|---|
+//! | A segment | [`Frame`]s: a [`Header`], then [`Record`]s, each of which holds an [`Event`] |
+//! | The checkpoint | One [`Checkpoint`], with the [`History`] of the binlog and the [`Ledger`] |
+//! | A clone or backup | The [`Ledger`], then [`SnapshotPart`]s |
+//! | An engine | Rows by [`TableId`], [`StoredDecision`]s among them, and one [`EngineMark`] |
+//!
+//! # Hard rules
+//!
+//! - The declarations are the format. To add, remove or reorder a field or a variant is to change
+//!   what older releases read. `tests/storage/golden.rs` holds the bytes of every type.
+//! - These types are never the API's, which may gain fields at any time.
+//! - All decoding goes through [`decode`], which refuses bytes left over. Postcard alone would
+//!   ignore them, and so drop a newer release's field in silence.
+//! - This folder uses nothing else of the node.
+//!
+//! # What it leaves out
+//!
+//! It opens no file. How a frame lies in a segment, and the engines' own files, belong to `store`.
 
+mod binlog;
 mod event;
+mod files;
 pub mod key;
 mod ledger;
 mod recent;
@@ -12,7 +41,9 @@ use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub use self::binlog::{Frame, Header, History, Record, Segment, Vote};
 pub use self::event::{Event, Member, Membership, Prepared, RowWrite};
+pub use self::files::{Checkpoint, EngineMark, SnapshotPart};
 pub use self::key::{Lock, Mode};
 pub use self::ledger::{Ledger, Lineage, Logged};
 pub use self::recent::Recent;
@@ -58,6 +89,16 @@ pub fn encode(value: &impl Serialize) -> Vec<u8> {
     postcard::to_extend(value, Vec::with_capacity(128)).expect("our own types can be encoded")
 }
 
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    let (value, rest) = postcard::take_from_bytes(bytes)?;
+    ensure!(
+        rest.is_empty(),
+        "{} bytes are left over: a newer release may have written them",
+        rest.len()
+    );
+    Ok(value)
+}
+
 pub fn write_record(output: &mut impl Write, value: &impl Serialize) -> io::Result<()> {
     let payload = encode(value);
     output.write_all(&(payload.len() as u32).to_le_bytes())?;
@@ -74,7 +115,7 @@ pub fn read_record<T: DeserializeOwned>(input: &mut impl Read) -> Result<T> {
     input.take(length.into()).read_to_end(&mut payload)?;
     ensure!(payload.len() == length as usize, "it ends early");
     ensure!(crc32fast::hash(&payload) == checksum, "a record fails its checksum");
-    postcard::from_bytes(&payload).context("a record cannot be decoded")
+    decode(&payload).context("a record cannot be decoded")
 }
 
 fn read_array<const N: usize>(input: &mut impl Read) -> io::Result<[u8; N]> {

@@ -1,26 +1,15 @@
 //! The file that ties a folder together. Replacing it is the one atomic step of a checkpoint or a clone.
 
 use anyhow::{Context, Result};
-use serde::{Deserialize, Serialize};
 
-use crate::format::{CHECKPOINT, Ledger, read_record, write_record};
-use crate::store::binlog::{History, segment};
+use crate::format::{CHECKPOINT, Checkpoint, History, Ledger, read_record, write_record};
+use crate::store::binlog::segment;
 use crate::store::disk;
 use crate::store::disk::Disk;
 use crate::store::disk_errors::cannot_read;
 use crate::store::engine::Engines;
 
 pub const FILE_NAME: &str = "checkpoint";
-
-#[derive(Serialize, Deserialize)]
-pub struct Checkpoint {
-    pub shard: String,
-    pub history: History,
-    pub generation: u64,
-    /// The last event that each engine had. One with nothing to write stays behind the ledger.
-    pub engines_applied: [u64; 2],
-    pub ledger: Ledger,
-}
 
 impl Checkpoint {
     /// `engines` must hold every write up to `ledger.applied`.
@@ -36,8 +25,7 @@ impl Checkpoint {
 
     pub fn read(disk: &dyn Disk) -> Result<Self> {
         let read = || {
-            let file = disk.read(FILE_NAME)?;
-            let mut input = &file[..];
+            let mut input = disk.stream(FILE_NAME)?;
             CHECKPOINT.read_preamble(&mut input)?;
             read_record(&mut input)
         };

@@ -12,3 +12,7 @@ pub fn cannot_write(path: impl Display) -> String {
 pub fn cannot_read(path: impl Display) -> String {
     format!("cannot read {path}; if it is damaged or missing, {REJOIN}")
 }
+
+pub fn damaged_at(path: impl Display, offset: u64) -> String {
+    format!("{path} is damaged at offset {offset}: {REJOIN}")
+}

@@ -13,13 +13,13 @@ pub mod snapshot;
 mod state;
 
 use anyhow::{Result, ensure};
-pub use checkpoint::Checkpoint;
 pub use offline::{Verified, list_events, verify, verify_disk};
 pub use recovery::{Recovered, Summary};
 pub use restart::Restart;
 pub use rows::{Rows, overlay};
 pub use state::State;
 
+pub use crate::format::Checkpoint;
 use crate::format::Ledger;
 use crate::store::binlog::{Vote, segment};
 use crate::store::disk::Disk;

@@ -5,8 +5,7 @@ use std::collections::VecDeque;
 use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
 
-use super::checkpoint::Checkpoint;
-use crate::format::{Event, Outcome};
+use crate::format::{Checkpoint, Event, Outcome};
 use crate::store::binlog::segment::{Reader, Segment, file_name};
 use crate::store::binlog::{Frame, Header, History, Record, Tail, Vote, segment};
 use crate::store::disk::Disk;
@@ -124,7 +123,7 @@ impl Replay {
             self.summary.torn_bytes = reader.check_end()?;
             let end = reader.end;
             if access == Access::Repair {
-                reader.settle(disk)?;
+                reader.settle(disk, self.summary.torn_bytes)?;
             }
             if !continued {
                 return Ok(Tail { end, size, vote: self.vote });

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 
 use anyhow::Result;
 
-use super::checkpoint::Checkpoint;
 use super::recovery::{Recovered, Summary};
+use crate::format::Checkpoint;
 use crate::store::State;
 use crate::store::binlog::segment::NewSegment;
 use crate::store::binlog::{Header, History, Record, Tail, Vote};

@@ -4,24 +4,15 @@ use std::io::{Read, Write};
 use std::mem;
 
 use anyhow::{Result, bail, ensure};
-use bytes::Bytes;
-use serde::{Deserialize, Serialize};
 use xashard_client::wire::Checksum;
 use xxhash_rust::xxh3::Xxh3;
 
-use crate::format::{Ledger, SNAPSHOT, TableId, encode, read_record, write_record};
+use crate::format::{Ledger, SNAPSHOT, SnapshotPart, encode, read_record, write_record};
 use crate::store::disk::Disk;
 use crate::store::{Rows, State};
 
 const CHUNK_BYTES: usize = 256 << 10;
 const UNWRITTEN_BYTES: usize = 16 << 20;
-
-/// What follows the ledger.
-#[derive(Serialize, Deserialize)]
-enum Part {
-    Rows(TableId, Vec<(Bytes, Bytes)>),
-    End { rows: u64 },
-}
 
 pub fn send(state: &State, output: &mut impl Write) -> Result<()> {
     output.write_all(&SNAPSHOT.preamble())?;
@@ -35,13 +26,13 @@ pub fn send(state: &State, output: &mut impl Write) -> Result<()> {
             rows += 1;
             chunk.push((key, value));
             if bytes >= CHUNK_BYTES {
-                write_record(output, &Part::Rows(table, mem::take(&mut chunk)))?;
+                write_record(output, &SnapshotPart::Rows(table, mem::take(&mut chunk)))?;
                 bytes = 0;
             }
         }
-        write_record(output, &Part::Rows(table, chunk))?;
+        write_record(output, &SnapshotPart::Rows(table, chunk))?;
     }
-    write_record(output, &Part::End { rows })?;
+    write_record(output, &SnapshotPart::End { rows })?;
     Ok(output.flush()?)
 }
 
@@ -67,17 +58,17 @@ fn receive_rows(state: &mut State, input: &mut impl Read) -> Result<()> {
     let mut received = 0;
     loop {
         match read_record(input)? {
-            Part::Rows(table, rows) => {
+            SnapshotPart::Rows(table, rows) => {
                 received += rows.len() as u64;
                 rows.iter().for_each(|(key, value)| state.rows.set(table, key, Some(value)));
                 if state.rows.active_bytes() >= UNWRITTEN_BYTES {
                     state.rows.flush(state.ledger.applied)?;
                 }
             }
-            Part::End { rows } if rows == received => {
+            SnapshotPart::End { rows } if rows == received => {
                 return state.rows.flush(state.ledger.applied);
             }
-            Part::End { rows } => bail!("it should hold {rows} rows, but holds {received}"),
+            SnapshotPart::End { rows } => bail!("it should hold {rows} rows, but holds {received}"),
         }
     }
 }

@@ -11,7 +11,7 @@ use xashard_client::{Gtrid, Xid};
 use super::Rows;
 use crate::format::{
     EngineKind, Event, Ledger, Logged, Outcome, Prepared, RowWrite, StoredDecision, TableId,
-    encode, key,
+    decode, encode, key,
 };
 use crate::store::engine::RowIter;
 
@@ -125,7 +125,7 @@ impl State {
     pub fn decision(&self, gtrid: &Gtrid) -> Result<Option<StoredDecision>> {
         self.rows
             .get(TableId::DECISIONS, gtrid.as_bytes())?
-            .map(|stored| Ok(postcard::from_bytes(&stored)?))
+            .map(|stored| decode(&stored))
             .transpose()
     }
 
@@ -138,7 +138,7 @@ impl State {
         let start = after.map_or(vec![], |gtrid| [gtrid.as_bytes(), &[0]].concat());
         Ok(self.rows.scan(TableId::DECISIONS, &start..&[key::PAST_ALL_TEXT])?.map(|row| {
             let (gtrid, stored) = row?;
-            Ok((Gtrid::new(&gtrid)?, postcard::from_bytes(&stored)?))
+            Ok((Gtrid::new(&gtrid)?, decode(&stored)?))
         }))
     }
 

@@ -2,10 +2,9 @@
 
 use anyhow::{Context, Result};
 
-use super::frame::{Frame, Header, Place};
-use super::segment::{NewSegment, Segment, file_name};
-use super::{Record, Vote};
-use crate::format::Ledger;
+use super::frame::Place;
+use super::segment::{NewSegment, file_name};
+use crate::format::{Frame, Header, Ledger, Record, Segment, Vote};
 use crate::store::disk::{Disk, File};
 use crate::store::disk_errors::cannot_write;
 
@@ -55,19 +54,6 @@ impl Tail {
         self.end.offset += bytes.len();
         self.vote = vote;
         Append { rotation, place, frame: bytes, events }
-    }
-}
-
-impl Header {
-    pub fn new(ledger: &Ledger, first_event: u64, vote: Vote, size: u64) -> Self {
-        Self {
-            first_event,
-            size,
-            executed: ledger.applied,
-            prepared: ledger.prepared_set(),
-            vote,
-            carried: vec![],
-        }
     }
 }
 

@@ -7,38 +7,12 @@
 //! Frames are written over zeros, so a torn one has a sector that is still blank. The marks make
 //! sure that the frame's share of its first and last sector is never blank by chance.
 
-use serde::{Deserialize, Serialize};
-use xashard_client::Xid;
-
-use super::{Record, Vote};
+use crate::format::Frame;
 use crate::store::disk::SECTOR_BYTES;
 
 const MARK: u8 = 0xb7;
-const HEAD_BYTES: usize = 14;
+pub const HEAD_BYTES: usize = 14;
 const TAIL_BYTES: usize = 5;
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Frame {
-    /// The first of every segment.
-    Header(Header),
-    /// A record replaces any earlier one of its number, and all after that one.
-    Events { vote: Vote, records: Vec<Record> },
-    /// The last of a segment that has a successor, so that losing the successor is noticed.
-    Continued,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Header {
-    pub first_event: u64,
-    /// How much of the file was written, as zeros, before it was used.
-    pub size: u64,
-    /// The executed GTIDs were the events up to this one, and these branches were prepared then.
-    pub executed: u64,
-    pub prepared: Vec<(Xid, u64)>,
-    pub vote: Vote,
-    /// Events that a log brings along when it starts afresh.
-    pub carried: Vec<Record>,
-}
 
 /// Where a frame lies. Its checksum covers this, so a frame is valid nowhere else, such as inside a value.
 #[derive(Clone, Copy)]
@@ -67,38 +41,33 @@ impl Place {
         bytes
     }
 
-    /// The whole length of the frame here and its blank sectors, if its head is sound.
-    fn head(self, file: &[u8]) -> Option<(usize, u32)> {
-        let [MARK, words @ .., MARK] = file.get(self.offset..self.offset + HEAD_BYTES)? else {
-            return None;
-        };
+    /// The whole length of the frame that `bytes` start with and its blank sectors, if its head is sound.
+    fn head(self, bytes: &[u8]) -> Option<(usize, u32)> {
+        let [MARK, words @ .., MARK] = bytes.get(..HEAD_BYTES)? else { return None };
         let [length, blanks, checksum] =
             [0, 1, 2].map(|word| u32::from_le_bytes(words.as_chunks().0[word]));
         (checksum == self.head_checksum(length, blanks))
             .then_some((HEAD_BYTES + length as usize + TAIL_BYTES, blanks))
     }
 
-    /// The payload of the frame here and the offset of the next, if it is whole.
-    pub fn payload(self, file: &[u8]) -> Option<(&[u8], usize)> {
-        let end = self.offset + self.head(file)?.0;
+    /// The length of the frame that `bytes` start with, if its head is sound.
+    pub fn frame_length(self, bytes: &[u8]) -> Option<usize> {
+        self.head(bytes).map(|(length, _)| length)
+    }
+
+    /// The payload of the frame that `bytes` start with, if it is whole.
+    pub fn payload(self, bytes: &[u8]) -> Option<&[u8]> {
         let (payload, [checksum @ .., mark]) =
-            file.get(self.offset + HEAD_BYTES..end)?.split_last_chunk::<TAIL_BYTES>()?;
+            bytes.get(HEAD_BYTES..self.frame_length(bytes)?)?.split_last_chunk::<TAIL_BYTES>()?;
         (*mark == MARK && crc32fast::hash(payload) == u32::from_le_bytes(*checksum))
-            .then_some((payload, end))
+            .then_some(payload)
     }
 
-    /// Whether what lies here, being no whole frame, is what an interrupted write leaves.
-    /// `size` is the length that the file had before anything was appended.
-    pub fn is_unfinished(self, file: &[u8], size: usize) -> bool {
-        let (length, blanks) = self.head(file).unwrap_or((HEAD_BYTES, 0));
-        match file.get(self.offset..self.offset + length) {
-            Some(frame) => self.blank_sectors(frame) > blanks,
-            None => file.len() >= size,
-        }
-    }
-
-    pub fn starts_frame(self, file: &[u8]) -> bool {
-        self.head(file).is_some()
+    /// Whether `bytes`, being no whole frame, start with what an interrupted write leaves.
+    /// `None` if they end before the frame would.
+    pub fn is_torn(self, bytes: &[u8]) -> Option<bool> {
+        let (length, blanks) = self.head(bytes).unwrap_or((HEAD_BYTES, 0));
+        Some(self.blank_sectors(bytes.get(..length)?) > blanks)
     }
 
     fn blank_sectors(self, frame: &[u8]) -> u32 {

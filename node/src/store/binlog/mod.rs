@@ -10,32 +10,11 @@ pub mod segment;
 
 use anyhow::Result;
 pub use append::{Append, Tail, Writer};
-use bytes::Bytes;
-pub use frame::{Frame, Header, Place};
-pub use history::History;
-use serde::{Deserialize, Serialize};
+pub use frame::Place;
 use xashard_client::wire::EventSummary;
 
 use crate::format::{Event, Lineage};
-
-/// What Raft must not forget.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Vote {
-    pub term: u64,
-    pub voted_for: u64,
-    /// The last event known to be on a majority.
-    pub commit: u64,
-}
-
-/// An encoded event with its place in the log.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Record {
-    pub number: u64,
-    pub term: u64,
-    pub event: Bytes,
-    /// For an event that changes who votes: the same change in Raft's words. Otherwise empty.
-    pub raft_change: Bytes,
-}
+pub use crate::format::{Frame, Header, History, Record, Vote};
 
 impl Record {
     pub fn summary(&self, lineage: &Lineage) -> Result<EventSummary> {

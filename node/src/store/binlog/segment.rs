@@ -1,20 +1,17 @@
 //! One file of the binlog: making it, and reading it back.
 
+use std::io::{BufReader, Read};
+
 use anyhow::{Context, Result, bail, ensure};
-use serde::{Deserialize, Serialize};
 
-use super::frame::{Frame, Header, Place};
-use crate::format::{PREAMBLE_BYTES, SEGMENT};
+use super::frame::{HEAD_BYTES, Place};
+pub use crate::format::Segment;
+use crate::format::{Frame, Header, PREAMBLE_BYTES, SEGMENT, decode};
 use crate::store::disk;
-use crate::store::disk::{Disk, SECTOR_BYTES};
-use crate::store::disk_errors::{REJOIN, cannot_read, cannot_write};
+use crate::store::disk::Disk;
+use crate::store::disk_errors::{cannot_read, cannot_write, damaged_at};
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Segment {
-    pub number: u64,
-    /// Every event from this one on is in this segment or a later one.
-    pub first_event: u64,
-}
+const READ_BYTES: usize = 64 << 10;
 
 pub fn file_name(number: u64) -> String {
     format!("binlog.{number:08}")
@@ -58,22 +55,27 @@ impl NewSegment {
     }
 }
 
+/// Reads a segment from its start, and holds one frame at a time.
 pub struct Reader {
     path: String,
-    file: Vec<u8>,
+    input: BufReader<Box<dyn Read>>,
+    /// The length that the file had before anything was appended.
     size: usize,
-    last_frame: usize,
-    /// Just past the last frame read.
+    /// The last whole frame, then what has been read beyond it.
+    bytes: Vec<u8>,
+    last_frame_bytes: usize,
+    /// Just past the last whole frame.
     pub end: Place,
 }
 
 impl Reader {
     pub fn open(disk: &dyn Disk, member: u64, number: u64) -> Result<(Self, Header)> {
         let path = disk.path(&file_name(number));
-        let file = disk.read(&file_name(number)).with_context(|| cannot_read(&path))?;
-        SEGMENT.read_preamble(&mut &file[..]).with_context(|| cannot_read(&path))?;
+        let input = disk.stream(&file_name(number)).with_context(|| cannot_read(&path))?;
+        let mut input = BufReader::with_capacity(READ_BYTES, input);
+        SEGMENT.read_preamble(&mut input).with_context(|| cannot_read(&path))?;
         let end = Place { member, segment: number, offset: PREAMBLE_BYTES };
-        let mut reader = Self { path, file, size: 0, last_frame: 0, end };
+        let mut reader = Self { path, input, size: 0, bytes: vec![], last_frame_bytes: 0, end };
         let Some(Frame::Header(header)) = reader.next_frame()? else { bail!(reader.damage()) };
         reader.size = header.size as usize;
         Ok((reader, header))
@@ -81,45 +83,73 @@ impl Reader {
 
     /// `None` where the whole frames end; `check_end` tells why they do.
     pub fn next_frame(&mut self) -> Result<Option<Frame>> {
-        let Some((payload, next)) = self.end.payload(&self.file) else { return Ok(None) };
-        let frame = postcard::from_bytes(payload).with_context(|| self.damage())?;
-        self.last_frame = std::mem::replace(&mut self.end.offset, next);
+        self.read_ahead(HEAD_BYTES)?;
+        let Some(length) = self.end.frame_length(self.ahead()) else { return Ok(None) };
+        self.read_ahead(length)?;
+        let Some(payload) = self.end.payload(self.ahead()) else { return Ok(None) };
+        let frame = decode(payload).with_context(|| self.damage())?;
+        self.bytes.drain(..self.last_frame_bytes);
+        self.last_frame_bytes = length;
+        self.end.offset += length;
         Ok(Some(frame))
     }
 
-    /// Fails if something that was synced is damaged. Gives the length of a torn tail, 0 for none.
-    pub fn check_end(&self) -> Result<usize> {
-        let written = written_bytes(&self.file[self.end.offset..]);
+    /// Call it once, after the last frame. Fails if something that was synced is damaged.
+    /// Gives the length of a torn tail, 0 for none.
+    pub fn check_end(&mut self) -> Result<usize> {
+        let is_torn = self.end.is_torn(self.ahead());
+        let file_bytes = self.read_rest()?;
+        let ahead = self.ahead();
+        let written = ahead.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1);
         // A later frame is begun only when this one is synced.
         let is_followed = (1..written).any(|skipped| {
-            Place { offset: self.end.offset + skipped, ..self.end }.starts_frame(&self.file)
+            let place = Place { offset: self.end.offset + skipped, ..self.end };
+            place.frame_length(&ahead[skipped..]).is_some()
         });
-        ensure!(self.end.is_unfinished(&self.file, self.size) && !is_followed, self.damage());
+        ensure!(is_torn.unwrap_or(file_bytes >= self.size) && !is_followed, self.damage());
         Ok(written)
     }
 
     /// Blanks a torn tail, and makes what was read durable. The last frame is written again: after
     /// a failed fsync the kernel may show bytes that the disk never got, and will not send them by itself.
-    pub fn settle(mut self, disk: &dyn Disk) -> Result<()> {
-        let torn = self.end.offset..self.end.offset + self.check_end()?;
-        self.file[torn.clone()].fill(0);
+    pub fn settle(mut self, disk: &dyn Disk, torn_bytes: usize) -> Result<()> {
+        self.bytes.truncate(self.last_frame_bytes);
+        self.bytes.resize(self.last_frame_bytes + torn_bytes, 0);
         let write = || {
             let mut file = disk.open(&file_name(self.end.segment))?;
-            file.write_at(self.last_frame as u64, &self.file[self.last_frame..torn.end])?;
+            file.write_at((self.end.offset - self.last_frame_bytes) as u64, &self.bytes)?;
             file.sync()
         };
         write().with_context(|| cannot_write(&self.path))
     }
 
     pub fn damage(&self) -> String {
-        format!("{} is damaged at offset {}: {REJOIN}", self.path, self.end.offset)
+        damaged_at(&self.path, self.end.offset as u64)
     }
-}
 
-/// The length of `bytes` less the zeros at their end.
-fn written_bytes(mut bytes: &[u8]) -> usize {
-    while let Some(rest) = bytes.strip_suffix(&[0; SECTOR_BYTES]) {
-        bytes = rest;
+    fn ahead(&self) -> &[u8] {
+        &self.bytes[self.last_frame_bytes..]
     }
-    bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)
+
+    fn read_ahead(&mut self, length: usize) -> Result<()> {
+        let missing = length.saturating_sub(self.ahead().len()) as u64;
+        let read = self.input.by_ref().take(missing).read_to_end(&mut self.bytes);
+        read.map(drop).with_context(|| cannot_read(&self.path))
+    }
+
+    /// Gives the file's length. Of the zeros at its end, few are kept in memory.
+    fn read_rest(&mut self) -> Result<usize> {
+        static ZEROS: [u8; READ_BYTES] = [0; READ_BYTES];
+        let (mut chunk, mut zeros) = (vec![0; READ_BYTES], 0);
+        loop {
+            match self.input.read(&mut chunk).with_context(|| cannot_read(&self.path))? {
+                0 => return Ok(self.end.offset + self.ahead().len() + zeros),
+                read if chunk[..read] == ZEROS[..read] => zeros += read,
+                read => {
+                    self.bytes.resize(self.bytes.len() + std::mem::take(&mut zeros), 0);
+                    self.bytes.extend(&chunk[..read]);
+                }
+            }
+        }
+    }
 }

@@ -75,6 +75,10 @@ impl Disk for Folder {
         fs::read(self.path.join(name))
     }
 
+    fn stream(&self, name: &str) -> io::Result<Box<dyn io::Read>> {
+        Ok(Box::new(fs::File::open(self.path.join(name))?))
+    }
+
     fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
         Ok(Box::new(fs::File::create(self.path.join(name))?))
     }

@@ -20,6 +20,10 @@ pub trait Disk: Send + Sync {
     fn path(&self, name: &str) -> String;
     fn names(&self) -> io::Result<Vec<String>>;
     fn read(&self, name: &str) -> io::Result<Vec<u8>>;
+    /// As `read`, for a file that need not fit in memory.
+    fn stream(&self, name: &str) -> io::Result<Box<dyn io::Read>> {
+        Ok(Box::new(io::Cursor::new(self.read(name)?)))
+    }
     /// Makes an empty file, in place of any of that name.
     fn create(&self, name: &str) -> io::Result<Box<dyn File>>;
     fn open(&self, name: &str) -> io::Result<Box<dyn File>>;

@@ -13,7 +13,8 @@ use redb::{
     WriteTransaction,
 };
 
-use super::{Change, Engine, MARK_KEY, RowIter, decode_mark, encode_mark};
+use super::{Change, Engine, RowIter};
+use crate::format::EngineMark;
 use crate::store::disk_errors::{REJOIN, cannot_read, cannot_write};
 
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
@@ -51,7 +52,7 @@ fn view(file: Arc<BtreeFile>) -> Result<Arc<dyn Engine>> {
     // Not its length: redb grows the file by holes.
     let file_bytes = file.handle.metadata()?.blocks() * 512;
     let mut view = Btree { rows, applied: 0, file_bytes, file };
-    view.applied = decode_mark(view.get(MARK_KEY)?)?;
+    view.applied = EngineMark::decode(view.get(EngineMark::KEY)?.as_deref())?.applied;
     Ok(Arc::new(view))
 }
 
@@ -71,7 +72,7 @@ impl BtreeFile {
         // Only a durable commit frees the pages that the last write replaced, for this one to use.
         self.begin_durable()?.commit()?;
         // Before the rows, so that recovery replays all the steps if redb ever keeps only some.
-        self.step(&[(MARK_KEY, Some(&encode_mark(applied)))])?;
+        self.step(&[(EngineMark::KEY, Some(&EngineMark { applied }.encode()))])?;
         for (number, step) in (1..).zip(changes.chunks(STEP_ROWS)) {
             self.step(step)?;
             if number % SYNC_STEPS == 0 {

@@ -9,7 +9,8 @@ use bytes::Bytes;
 use lsm_tree::compaction::Leveled;
 use lsm_tree::{AbstractTree, AnyTree, Cache, Config, Guard, SeqNo, SequenceNumberCounter};
 
-use super::{Change, Engine, MARK_KEY, RowIter, decode_mark, encode_mark};
+use super::{Change, Engine, RowIter};
+use crate::format::EngineMark;
 use crate::store::disk_errors::{cannot_read, cannot_write};
 
 /// Compaction works through a larger tree a few files at a time.
@@ -45,7 +46,7 @@ fn view(files: Arc<LsmFiles>) -> Result<Arc<dyn Engine>> {
     let seqno = Arc::new(files.seqnos.get());
     files.views.lock().expect("no holder panics").push(Arc::downgrade(&seqno));
     let mut view = Lsm { seqno, applied: 0, disk_bytes: files.tree.disk_space(), files };
-    view.applied = decode_mark(view.get(MARK_KEY)?)?;
+    view.applied = EngineMark::decode(view.get(EngineMark::KEY)?.as_deref())?.applied;
     Ok(Arc::new(view))
 }
 
@@ -64,7 +65,7 @@ impl LsmFiles {
                 None => self.tree.remove(key, seqno),
             };
         }
-        self.tree.insert(MARK_KEY, encode_mark(applied), seqno);
+        self.tree.insert(EngineMark::KEY, EngineMark { applied }.encode(), seqno);
         self.tree.flush_active_memtable(oldest)?;
         // After the mark, so that recovery replays the drop if this is cut short.
         for keys in dropped {

@@ -10,13 +10,9 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use bytes::Bytes;
 
-use crate::format::{ENGINE, EngineKind, PREAMBLE_BYTES};
+use crate::format::EngineKind;
 
 pub const KINDS: [EngineKind; 2] = [EngineKind::Btree, EngineKind::Lsm];
-
-/// The row in which an engine keeps its format and the last event applied. It sorts before all tables,
-/// because redb fills its pages whole only with keys that come after all others.
-const MARK_KEY: &[u8] = &[0];
 
 pub type RowIter<'a> = Box<dyn Iterator<Item = Result<(Bytes, Bytes)>> + 'a>;
 
@@ -64,14 +60,4 @@ impl Engines {
     pub fn applied(&self) -> [u64; 2] {
         self.views.each_ref().map(|view| view.applied())
     }
-}
-
-fn encode_mark(applied: u64) -> Vec<u8> {
-    [&ENGINE.preamble()[..], &applied.to_le_bytes()].concat()
-}
-
-fn decode_mark(mark: Option<Bytes>) -> Result<u64> {
-    let Some(mark) = mark else { return Ok(0) };
-    ENGINE.read_preamble(&mut &mark[..])?;
-    Ok(u64::from_le_bytes(mark[PREAMBLE_BYTES..].try_into()?))
 }
