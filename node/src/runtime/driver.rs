@@ -149,7 +149,12 @@ impl Driver {
                     spawn_blocking(move || inputs.send(Input::Done(job(&*folder))).ok());
                 }
                 Work::Clone(to, state) => {
-                    self.links.send_clone(to, *state, self.meters.clones.clone());
+                    self.links.send_clone(
+                        to,
+                        self.folder.clone(),
+                        *state,
+                        self.meters.clones.clone(),
+                    );
                 }
                 // If the resolver is behind, the branch comes up again in a second.
                 Work::Resolve(blocker) => drop(self.blockers.try_send(blocker)),

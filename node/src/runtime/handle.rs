@@ -36,6 +36,7 @@ pub(super) struct Shared {
     pub inputs: Inputs,
     pub routing_state: watch::Receiver<RoutingState>,
     pub blockers: Mutex<mpsc::Receiver<Blocker>>,
+    pub backup_turns: streams::BackupTurns,
     /// Held while a snapshot is taken in: installing one removes all other engine files.
     pub installing: Mutex<()>,
     pub answers: Budget,
@@ -80,10 +81,12 @@ impl Handle {
 
     /// A snapshot that holds all that was acknowledged before the call.
     pub async fn backup(&self) -> Result<mpsc::Receiver<io::Result<Bytes>>, Error> {
+        let turn = self.0.backup_turns.take().await?;
         self.call(Request::Tables, Authority::Admin).await.answered.map_err(into_error)?;
         let (sender, state) = oneshot::channel();
         self.0.inputs.send(Input::Snapshot(sender)).ok();
-        state.await.map(streams::produce).map_err(|_| stopped())
+        let state = state.await.map_err(|_| stopped())?;
+        Ok(streams::produce(self.0.folder.clone(), state, Some(turn)))
     }
 
     /// Makes this blank replica the first member of a shard that holds the backup.

@@ -21,6 +21,7 @@ use super::peer_wire::{Greeting, read_verdict};
 use super::streams;
 use crate::format::Ledger;
 use crate::store::State;
+use crate::store::disk::Folder;
 
 /// Connects to a member's URL, proves that this is a peer, and upgrades the connection.
 pub type Dial =
@@ -124,15 +125,16 @@ impl Links {
     }
 
     /// On a connection of its own. [`Input::CloneEnded`] tells how it went.
-    pub fn send_clone(&self, to: MemberId, state: State, clones: IntCounter) {
+    pub fn send_clone(&self, to: MemberId, folder: Arc<Folder>, state: State, clones: IntCounter) {
         let ledger = &state.ledger;
         let url = url_of(to, ledger).unwrap_or_default().to_owned();
         let greeting = Greeting { brings_clone: true, ..self.greeting_to(to, ledger) };
         let (dial, inputs) = (self.dial.clone(), self.inputs.clone());
         tracing::info!(peer = url, gtid = %ledger.lineage.gtid(ledger.applied), "sending a clone");
         tokio::spawn(async move {
-            let sending =
-                async { streams::send_clone(connect(&dial, &url, &greeting).await?, state).await };
+            let sending = async {
+                streams::send_clone(connect(&dial, &url, &greeting).await?, folder, state).await
+            };
             let sent = sending.await;
             match &sent {
                 Ok(()) => clones.inc(),

@@ -9,6 +9,7 @@ mod input;
 mod links;
 mod meters;
 mod peer_wire;
+mod scrub;
 mod settings;
 mod streams;
 
@@ -90,6 +91,7 @@ pub fn start(
         inputs: inputs.clone(),
         routing_state: routing_state.subscribe(),
         blockers: Mutex::new(blocker_queue),
+        backup_turns: streams::BackupTurns::new(),
         installing: Mutex::default(),
         answers: answers.clone(),
     }));
@@ -101,11 +103,11 @@ pub fn start(
         books: Books::default(),
         replica,
         clock,
-        folder,
+        folder: folder.clone(),
         inputs,
         routing_state,
         blockers,
         meters,
     };
-    Ok((handle, driver.run(input_queue)))
+    Ok((handle, scrub::beside(folder, driver.run(input_queue))))
 }

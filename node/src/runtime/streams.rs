@@ -4,38 +4,82 @@ use std::io::{self, BufWriter, Read, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use bytes::{Buf, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
-use tokio::sync::mpsc;
+use tokio::sync::mpsc::error::TrySendError;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
-use xashard_client::Stream;
+use xashard_client::{Error, Stream};
 
 use super::peer_wire::read_verdict;
 use crate::store::disk::Folder;
-use crate::store::{State, snapshot};
+use crate::store::{Spool, State, snapshot};
 
 const CHUNK_BYTES: usize = 256 << 10;
 const QUEUED_CHUNKS: usize = 4;
 const STALL: Duration = Duration::from_secs(30);
+/// Each backup under way has a thread, a spool and at first a copy of the state.
+const BACKUPS: usize = 8;
+const TURN_WAIT: Duration = Duration::from_secs(10);
+/// How often a snapshot that waits for its reader looks at the disk.
+const ROOM_POLL: Duration = Duration::from_millis(5);
 
-/// The snapshot of `state`, made as fast as it is taken.
-pub fn produce(state: State) -> mpsc::Receiver<io::Result<Bytes>> {
+type Chunks = mpsc::Sender<io::Result<Bytes>>;
+
+/// Bounds the backups that run at once.
+pub struct BackupTurns(Arc<Semaphore>);
+
+impl BackupTurns {
+    pub fn new() -> Self {
+        Self(Arc::new(Semaphore::new(BACKUPS)))
+    }
+
+    pub async fn take(&self) -> Result<OwnedSemaphorePermit, Error> {
+        let turn = timeout(TURN_WAIT, self.0.clone().acquire_owned()).await;
+        turn.ok().and_then(Result::ok).ok_or_else(|| {
+            Error::overloaded(format!("{BACKUPS} backups are under way already: try again later"))
+        })
+    }
+}
+
+/// The snapshot of `state`. It is made at the disk's speed, and what the reader has not yet taken
+/// waits in a spool. `turn` is held until the end.
+pub fn produce(
+    folder: Arc<Folder>,
+    state: State,
+    turn: Option<OwnedSemaphorePermit>,
+) -> mpsc::Receiver<io::Result<Bytes>> {
     let (chunks, stream) = mpsc::channel(QUEUED_CHUNKS);
     spawn_blocking(move || {
-        if let Err(cause) = snapshot::send(
-            &state,
-            &mut BufWriter::with_capacity(CHUNK_BYTES, ChunkWriter(chunks.clone())),
-        ) {
+        let sent = send_spooled(folder, state, &chunks);
+        if let (Err(cause), false) = (sent, chunks.is_closed()) {
+            tracing::warn!("a snapshot failed: {cause:#}");
             chunks.blocking_send(Err(io::Error::other(format!("{cause:#}")))).ok();
         }
+        drop(turn);
     });
     stream
 }
 
-pub async fn send_clone(mut stream: Box<dyn Stream>, state: State) -> Result<()> {
-    let mut chunks = produce(state);
+fn send_spooled(folder: Arc<Folder>, state: State, chunks: &Chunks) -> Result<()> {
+    let mut spool = Spool::new(folder, &state.rows)?;
+    let writer = ChunkWriter { spool: &mut spool, chunks };
+    snapshot::send(&state, &mut BufWriter::with_capacity(CHUNK_BYTES, writer))?;
+    drop(state);
+    while !spool.is_empty() {
+        chunks.blocking_send(Ok(spool.pop(CHUNK_BYTES)?))?;
+    }
+    Ok(())
+}
+
+pub async fn send_clone(
+    mut stream: Box<dyn Stream>,
+    folder: Arc<Folder>,
+    state: State,
+) -> Result<()> {
+    let mut chunks = produce(folder, state, None);
     while let Some(chunk) = chunks.recv().await {
         timeout(STALL, stream.write_all(&chunk?)).await.context("the peer stopped reading")??;
     }
@@ -66,16 +110,32 @@ pub async fn consume(folder: Arc<Folder>, mut input: impl AsyncRead + Unpin) -> 
     }
 }
 
-struct ChunkWriter(mpsc::Sender<io::Result<Bytes>>);
+struct ChunkWriter<'a> {
+    spool: &'a mut Spool,
+    chunks: &'a Chunks,
+}
 
-impl Write for ChunkWriter {
+impl ChunkWriter<'_> {
+    fn pass_on(&mut self, chunk: &[u8]) -> Result<()> {
+        loop {
+            match self.chunks.try_reserve() {
+                Ok(place) if self.spool.is_empty() => {
+                    place.send(Ok(Bytes::copy_from_slice(chunk)));
+                    return Ok(());
+                }
+                Ok(place) => place.send(Ok(self.spool.pop(CHUNK_BYTES)?)),
+                Err(TrySendError::Full(())) if self.spool.push(chunk)? => return Ok(()),
+                Err(TrySendError::Full(())) => std::thread::sleep(ROOM_POLL),
+                Err(TrySendError::Closed(())) => bail!("its reader has gone"),
+            }
+        }
+    }
+}
+
+impl Write for ChunkWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let chunk = Bytes::copy_from_slice(&bytes[..bytes.len().min(CHUNK_BYTES)]);
-        let length = chunk.len();
-        self.0
-            .blocking_send(Ok(chunk))
-            .map(|()| length)
-            .map_err(|_| io::ErrorKind::BrokenPipe.into())
+        let chunk = &bytes[..bytes.len().min(CHUNK_BYTES)];
+        self.pass_on(chunk).map(|()| chunk.len()).map_err(io::Error::other)
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -98,4 +158,40 @@ impl Read for ChunkReader {
 /// Never zero, which Raft takes for no member.
 pub fn random_id() -> u64 {
     u128::from_le_bytes(xashard_client::Secret::random().0) as u64 | 1
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::format::{EngineKind, Ledger};
+    use crate::store::Rows;
+    use crate::store::disk::Disk;
+
+    #[tokio::test]
+    async fn a_snapshot_that_is_not_read_lets_its_state_go_and_still_arrives_whole() {
+        let dir = tempfile::tempdir().unwrap();
+        let folder = Arc::new(Folder::create(dir.path(), 1 << 20).unwrap());
+        let rows = Rows::new(folder.create_engines(0).unwrap());
+        let mut state = State { ledger: Ledger::default(), rows };
+        let table = state.ledger.create_table("t", EngineKind::Btree);
+        (0..100).for_each(|key| state.rows.set(table, &[key], Some(&[key; 40_000])));
+        let mut expected = Vec::new();
+        snapshot::send(&state, &mut expected).unwrap();
+        let (view, names) =
+            (Arc::downgrade(&state.rows.engines().views[0]), folder.names().unwrap());
+
+        let mut chunks = produce(folder.clone(), state, None);
+        let let_go = async {
+            while view.strong_count() > 0 {
+                tokio::time::sleep(ROOM_POLL).await;
+            }
+        };
+        timeout(STALL, let_go).await.unwrap();
+        assert_eq!(folder.names().unwrap(), names, "a crash now would leave nothing behind");
+        let mut received = Vec::new();
+        while let Some(chunk) = chunks.recv().await {
+            received.extend_from_slice(&chunk.unwrap());
+        }
+        assert!(received == expected);
+    }
 }

@@ -1,22 +1,63 @@
-//! A replica's folder as a whole: checkpoint, binlog and engines, and what keeps them in line.
+//! A replica's folder: what the events add up to, and how that survives a crash.
+//!
+//! # How it works
+//!
+//! ```text
+//! event → binlog (fsync) → State ┬ ledger ─────────────────────────→ checkpoint file
+//!                                └ Rows: active layer → frozen layer → engines
+//! ```
+//!
+//! The [`binlog`] is the only write-ahead log. A committed event is applied to the [`State`]: its
+//! small part, the ledger, lives in memory, and its rows go to a sorted layer in memory. A read
+//! looks in the layers first, and then in the table's [`engine`].
+//!
+//! A *checkpoint* freezes the layer, writes it to the engines on another thread, and then replaces
+//! the checkpoint file. Start-up ([`open`]) reads that file and replays the binlog from there.
+//! A clone or a backup is a [`snapshot`] of a copy of the state, and a [`Restart`] begins a new
+//! binlog from one.
+//!
+//! # Hard rules
+//!
+//! - Only committed events reach an engine, and events carry values, not operations. So replaying
+//!   one twice does no harm, and a crash between any two steps of a checkpoint loses nothing.
+//! - Replacing the checkpoint file is the one atomic step. What it does not list is a leftover.
+//! - No byte from disk is believed before a checksum has covered it. Neither engine's library does
+//!   that for all its files, so each has checks of ours beneath it. Damage is never repaired or
+//!   skipped: the error names the file, and the replica stops. A [`Scrub`] finds it early.
+//! - After a failed write or fsync the replica stops, since a second fsync proves nothing.
+//! - A copy of the state is cheap to make but dear to keep: the engines can reuse no space that it
+//!   still sees. Never let a client's pace decide how long one lives, while the disk has room.
+//!
+//! # What it leaves out
+//!
+//! It does not decide what is committed, when to checkpoint or which segments to purge, and it
+//! knows no locks. The encoding of what it stores is in `format`.
 
 pub mod binlog;
 mod checkpoint;
 pub mod disk;
 mod disk_errors;
 pub mod engine;
+mod gaps;
+mod layer;
 mod offline;
 mod recovery;
 mod restart;
 mod rows;
+mod scrub;
 pub mod snapshot;
+mod spool;
 mod state;
+
+use std::sync::{Mutex, MutexGuard};
 
 use anyhow::{Result, ensure};
 pub use offline::{Verified, list_events, verify, verify_disk};
 pub use recovery::{Recovered, Summary};
 pub use restart::Restart;
 pub use rows::{Rows, overlay};
+pub use scrub::Scrub;
+pub use spool::Spool;
 pub use state::State;
 
 pub use crate::format::Checkpoint;
@@ -57,4 +98,8 @@ pub fn open(
         carried: vec![],
     }
     .run(disk)
+}
+
+fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("no holder panics")
 }

@@ -12,6 +12,7 @@ use xashard_client::wire::{Checksum, EventSummary};
 
 use super::checkpoint::FILE_NAME;
 use super::recovery::{Access, Recovered, recover};
+use super::scrub::Scrub;
 use super::snapshot::checksum;
 use crate::format::{Event, Outcome, RowWrite, key};
 use crate::store::binlog::segment::Reader;
@@ -80,11 +81,12 @@ pub fn verify(dir: &Path) -> Result<Verified> {
     verify_disk(&open(dir)?)
 }
 
-/// Recovers in memory, then works out from the retained events alone, by other means than
+/// Recovers in memory and scrubs every file. Then it works out from the retained events alone, by other means than
 /// recovery uses, which branches must be prepared and what the rows that they wrote must hold.
 pub fn verify_disk(disk: &dyn Disk) -> Result<Verified> {
     let Recovered { shard, state, history, unapplied, summary, .. } =
         recover(disk, Access::Inspect)?;
+    Scrub::new(disk).finish(disk)?;
     let (_, header) = Reader::open(disk, history.member, history.segments[0].number)?;
     // Events between a header's executed set and its segment's first may be purged.
     let sees_all = header.executed + 1 >= history.first_retained();

@@ -8,7 +8,7 @@ use serde::Serialize;
 use crate::format::{Checkpoint, Event, Outcome};
 use crate::store::binlog::segment::{Reader, Segment, file_name};
 use crate::store::binlog::{Frame, Header, History, Record, Tail, Vote, segment};
-use crate::store::disk::Disk;
+use crate::store::disk::{Disk, engines_name};
 use crate::store::disk_errors::REJOIN;
 use crate::store::engine::KINDS;
 use crate::store::{Rows, State};
@@ -54,7 +54,7 @@ pub fn recover(disk: &dyn Disk, access: Access) -> Result<Recovered> {
         ensure!(
             has >= had,
             "the {kind} engine in {} is at event {has}, but was at {had}: {REJOIN}",
-            disk.path("")
+            disk.path(&format!("{}/{kind}", engines_name(generation)))
         );
     }
     let on_disk = segment::numbers(disk)?;
@@ -67,8 +67,14 @@ pub fn recover(disk: &dyn Disk, access: Access) -> Result<Recovered> {
     history.segments.truncate(start);
     let summary = Summary { checkpoint: ledger.applied, ..Summary::default() };
     let state = State { ledger, rows: Rows::new(engines) };
-    let mut replay =
-        Replay { state, history, unapplied: VecDeque::new(), vote: Vote::default(), summary };
+    let mut replay = Replay {
+        state,
+        history,
+        unapplied: VecDeque::new(),
+        last_logged: 0,
+        vote: Vote::default(),
+        summary,
+    };
     let mut tail = replay.segments_from(disk, first, access)?;
 
     // An engine gets only committed events, so it may know of more than the last vote does.
@@ -77,6 +83,12 @@ pub fn recover(disk: &dyn Disk, access: Access) -> Result<Recovered> {
     replay
         .apply_up_to(in_engines)
         .with_context(|| format!("{} is cut short: {REJOIN}", disk.path(&last)))?;
+    // Only synced events are applied, so the binlog must reach as far as the checkpoint.
+    ensure!(
+        replay.last_logged >= replay.summary.checkpoint,
+        "{} is cut short: {REJOIN}",
+        disk.path(&last)
+    );
     tail.vote.commit = replay.state.ledger.applied;
 
     if let Some(&next) = on_disk.iter().find(|&&number| number > tail.end.segment) {
@@ -99,6 +111,7 @@ struct Replay {
     state: State,
     history: History,
     unapplied: VecDeque<Record>,
+    last_logged: u64,
     vote: Vote,
     summary: Summary,
 }
@@ -133,6 +146,7 @@ impl Replay {
     }
 
     fn header(&mut self, header: Header) -> Result<()> {
+        self.last_logged = header.first_event - 1;
         self.apply_up_to(header.executed)?;
         let ledger = &self.state.ledger;
         ensure!(
@@ -152,6 +166,7 @@ impl Replay {
                 "events before {} are missing",
                 record.number
             );
+            self.last_logged = record.number;
             self.unapplied.truncate(position);
             if record.number > applied {
                 self.history.record(record.number, record.term);

@@ -1,24 +1,25 @@
 //! The rows: recent writes in memory, over the engines as of the last checkpoint.
 
-use std::collections::BTreeMap;
-use std::ops::{Bound, Range};
-use std::sync::Arc;
-use std::{iter, mem};
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::{iter, mem, thread};
 
 use anyhow::Result;
 use bytes::Bytes;
-use smallvec::SmallVec;
 
+use super::gaps::{Gaps, successor};
+use super::layer::{Inline, Layer};
+use super::locked;
 use crate::format::TableId;
 use crate::format::key::PAST_ALL_TEXT;
-use crate::store::engine::{Change, Engine, Engines, KINDS, RowIter};
+use crate::store::engine::{Change, Engine, Engines, EntryIter, KINDS, RowIter};
 
 const PREFIX_BYTES: usize = 5;
-/// What an entry costs in a half-full node of the map.
-const ROW_OVERHEAD_BYTES: usize = 112;
-
-/// Short keys and values lie in the map's nodes, which spares a cache miss for each comparison.
-type Inline = SmallVec<[u8; 24]>;
+/// A scan steps over so many deletions in a row before it looks for a gap, or notes one.
+const GAP_DELETIONS: usize = 8;
+/// Freeing more rows than this would hold up the core's thread.
+const FREED_IN_PLACE_ROWS: usize = 10_000;
 
 impl TableId {
     fn stored(self, key: &[u8]) -> Inline {
@@ -30,25 +31,33 @@ impl TableId {
     }
 }
 
-#[derive(Clone, Default)]
-struct Layer {
-    rows: BTreeMap<Inline, Option<Inline>>,
-    dropped: Vec<TableId>,
-    bytes: usize,
-}
-
 /// A clone is a consistent view that later writes do not touch.
-#[derive(Clone)]
 pub struct Rows {
     active: Layer,
+    /// The tables that were dropped since the last checkpoint began.
+    dropped: Vec<TableId>,
     /// What the running checkpoint is writing out.
     frozen: Arc<Layer>,
     engines: Engines,
+    gaps: Mutex<Gaps>,
+    deletions_passed: AtomicU64,
+}
+
+impl Clone for Rows {
+    fn clone(&self) -> Self {
+        Self {
+            active: self.active.clone(),
+            dropped: self.dropped.clone(),
+            frozen: self.frozen.clone(),
+            ..Self::new(self.engines.clone())
+        }
+    }
 }
 
 impl Rows {
     pub fn new(engines: Engines) -> Self {
-        Self { active: Layer::default(), frozen: Arc::default(), engines }
+        let (active, dropped, frozen, gaps, deletions_passed) = Default::default();
+        Self { active, dropped, frozen, engines, gaps, deletions_passed }
     }
 
     pub fn engines(&self) -> &Engines {
@@ -63,41 +72,41 @@ impl Rows {
     /// The most disk that the writes in memory take on their way to the engines, with the copies
     /// that so many more rows would cause.
     pub fn checkpoint_disk_bytes(&self, more_rows: usize) -> u64 {
-        let rows = self.active.rows.len() + self.frozen.rows.len() + more_rows;
+        let rows = self.active.rows + self.frozen.rows + more_rows;
         let copied: u64 = self.engines.views.iter().map(|view| view.copy_bytes(rows)).sum();
         2 * (self.active.bytes + self.frozen.bytes) as u64 + copied
     }
 
+    /// How many deleted rows the scans have stepped over.
+    pub fn deletions_passed(&self) -> u64 {
+        self.deletions_passed.load(Relaxed)
+    }
+
     pub fn set(&mut self, table: TableId, key: &[u8], value: Option<&[u8]>) {
-        self.active.bytes += value.map_or(0, <[u8]>::len);
-        match self.active.rows.insert(table.stored(key), value.map(Inline::from_slice)) {
-            Some(old) => self.active.bytes -= old.map_or(0, |old| old.len()),
-            None => self.active.bytes += key.len() + ROW_OVERHEAD_BYTES,
+        let key = table.stored(key);
+        if value.is_some() {
+            self.gaps.get_mut().expect("no holder panics").fill(&key);
         }
+        self.active.set(key, value);
     }
 
     pub fn drop_table(&mut self, table: TableId) {
-        self.active.dropped.push(table);
+        self.dropped.push(table);
     }
 
     pub fn get(&self, table: TableId, key: &[u8]) -> Result<Option<Bytes>> {
         let key = table.stored(key);
-        match self.active.rows.get(&key[..]).or_else(|| self.frozen.rows.get(&key[..])) {
-            Some(value) => Ok(value.as_deref().map(Bytes::copy_from_slice)),
+        match self.active.get(&key).or_else(|| self.frozen.get(&key)) {
+            Some(value) => Ok(value.map(Bytes::copy_from_slice)),
             None => self.engine(table).get(&key),
         }
     }
 
     pub fn scan(&self, table: TableId, keys: Range<&[u8]>) -> Result<RowIter<'_>> {
-        let (start, end) = (table.stored(keys.start), table.stored(keys.end));
-        let mut rows = self.engine(table).scan(&start..&end)?;
-        for layer in [&*self.frozen, &self.active] {
-            let changes = layer
-                .rows
-                .range::<[u8], _>((Bound::Included(&start[..]), Bound::Excluded(&end[..])));
-            rows = overlay(changes.map(|(key, value)| (&key[..], value.as_deref())), rows);
-        }
-        Ok(Box::new(rows.map(|row| row.map(|(key, value)| (key.slice(PREFIX_BYTES..), value)))))
+        let end = table.stored(keys.end);
+        let entries = self.entries(table, &table.stored(keys.start)..&end)?;
+        let mut scan = Scan { rows: self, table, end, entries };
+        Ok(Box::new(iter::from_fn(move || scan.next_row().transpose())))
     }
 
     pub fn scan_table(&self, table: TableId) -> Result<RowIter<'_>> {
@@ -109,12 +118,12 @@ impl Rows {
         assert_eq!(self.frozen.bytes, 0, "one checkpoint runs at a time");
         self.frozen = Arc::new(mem::take(&mut self.active));
         let (layer, mut engines) = (self.frozen.clone(), self.engines.clone());
+        let dropped = mem::take(&mut self.dropped);
         move || {
             for kind in KINDS {
-                let own = layer.rows.iter().filter(|(key, _)| key[0] == kind as u8);
                 let changes: Vec<Change<'_>> =
-                    own.map(|(key, value)| (&key[..], value.as_deref())).collect();
-                let dropped = layer.dropped.iter().filter(|table| table.engine == kind);
+                    layer.range(&[kind as u8]..&[kind as u8 + 1]).collect();
+                let dropped = dropped.iter().filter(|table| table.engine == kind);
                 let dropped: Vec<_> = dropped
                     .map(|table| {
                         table.stored(&[]).to_vec()..table.stored(&[PAST_ALL_TEXT]).to_vec()
@@ -130,8 +139,12 @@ impl Rows {
     }
 
     pub fn thaw(&mut self, engines: Engines) {
-        self.frozen = Arc::default();
+        let written = mem::take(&mut self.frozen);
         self.engines = engines;
+        if written.rows > FREED_IN_PLACE_ROWS {
+            // If there is no thread to be had, it is freed here.
+            thread::Builder::new().spawn(move || drop(written)).ok();
+        }
     }
 
     /// Writes the active writes out on this thread.
@@ -144,6 +157,50 @@ impl Rows {
     fn engine(&self, table: TableId) -> &dyn Engine {
         &*self.engines.views[table.engine as usize]
     }
+
+    /// The newest entry of each stored key.
+    fn entries(&self, table: TableId, keys: Range<&[u8]>) -> Result<EntryIter<'_>> {
+        if keys.is_empty() {
+            return Ok(Box::new(iter::empty()));
+        }
+        let stored = self.engine(table).scan(keys.clone())?;
+        Ok(Box::new(merge(self.active.range(keys.clone()), merge(self.frozen.range(keys), stored))))
+    }
+}
+
+struct Scan<'a> {
+    rows: &'a Rows,
+    table: TableId,
+    end: Inline,
+    entries: EntryIter<'a>,
+}
+
+impl Scan<'_> {
+    fn next_row(&mut self) -> Result<Option<(Bytes, Bytes)>> {
+        // The first and the last of the deletions on the way.
+        let (mut passed, mut count) = (None::<(Bytes, Bytes)>, 0);
+        let row = loop {
+            let key = match self.entries.next().transpose()? {
+                Some((key, None)) => key,
+                Some((key, Some(value))) => break Some((key.slice(PREFIX_BYTES..), value)),
+                None => break None,
+            };
+            count += 1;
+            if count >= GAP_DELETIONS
+                && let Some(end) = locked(&self.rows.gaps).end(&key)
+            {
+                self.entries = self.rows.entries(self.table, end..&self.end)?;
+            }
+            passed = Some((passed.map_or_else(|| key.clone(), |(first, _)| first), key));
+        };
+        if let Some((first, last)) = passed {
+            self.rows.deletions_passed.fetch_add(count as u64, Relaxed);
+            if count >= GAP_DELETIONS {
+                locked(&self.rows.gaps).add(first.to_vec()..successor(&last));
+            }
+        }
+        Ok(row)
+    }
 }
 
 /// `rows` as they are after `changes`. Both are in key order.
@@ -151,19 +208,24 @@ pub fn overlay<'a>(
     changes: impl Iterator<Item = Change<'a>> + 'a,
     rows: RowIter<'a>,
 ) -> RowIter<'a> {
-    let (mut changes, mut rows) = (changes.peekable(), rows.peekable());
-    Box::new(iter::from_fn(move || {
-        loop {
-            let comes_first = |(changed, _): &Change<'_>| match rows.peek() {
-                Some(Ok((key, _))) => *changed <= &key[..],
-                Some(Err(_)) => false,
-                None => true,
-            };
-            let Some((changed, value)) = changes.next_if(comes_first) else { return rows.next() };
-            rows.next_if(|row| row.as_ref().is_ok_and(|(key, _)| key == changed));
-            if let Some(value) = value {
-                return Some(Ok((Bytes::copy_from_slice(changed), Bytes::copy_from_slice(value))));
-            }
-        }
-    }))
+    let entries = merge(changes, rows.map(|row| row.map(|(key, value)| (key, Some(value)))));
+    Box::new(entries.filter_map(|entry| entry.map(|(key, value)| Some((key, value?))).transpose()))
+}
+
+/// Both in one order. Where they share a key, the change wins.
+fn merge<'a>(
+    changes: impl Iterator<Item = Change<'a>>,
+    entries: impl Iterator<Item = Result<(Bytes, Option<Bytes>)>>,
+) -> impl Iterator<Item = Result<(Bytes, Option<Bytes>)>> {
+    let (mut changes, mut entries) = (changes.peekable(), entries.peekable());
+    iter::from_fn(move || {
+        let comes_first = |(changed, _): &Change<'_>| match entries.peek() {
+            Some(Ok((key, _))) => *changed <= &key[..],
+            Some(Err(_)) => false,
+            None => true,
+        };
+        let Some((changed, value)) = changes.next_if(comes_first) else { return entries.next() };
+        entries.next_if(|entry| entry.as_ref().is_ok_and(|(key, _)| key == changed));
+        Some(Ok((Bytes::copy_from_slice(changed), value.map(Bytes::copy_from_slice))))
+    })
 }

@@ -168,11 +168,10 @@ fn a_damaged_row_stops_the_replica_rather_than_being_served() {
     });
     let read =
         Request::Get { table: "bank".into(), key: "key-2".into(), consistency: Default::default() };
-    assert_names(
-        &format!("{:#}", Lone::serve(dir.path()).try_call(read).unwrap_err()),
-        &btree,
-        REJOIN,
-    );
+    // The page may be one that start-up reads.
+    let opened = Lone::open(dir.path()).map(drop);
+    let fault = opened.and_then(|()| Lone::serve(dir.path()).try_call(read)).unwrap_err();
+    assert_names(&format!("{fault:#}"), &btree, REJOIN);
     assert_names(&format!("{:#}", store::verify(dir.path()).unwrap_err()), &btree, REJOIN);
 }
 

@@ -1,5 +1,7 @@
 //! One replica on a real folder: the engines, the file formats, and what damage does.
 
+mod damage;
+mod deletions;
 mod engines;
 mod faults;
 mod fixture;

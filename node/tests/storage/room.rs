@@ -85,3 +85,41 @@ fn a_small_write_is_refused_if_its_checkpoint_could_copy_more_than_is_free() {
     lone.replica.set_free_bytes(8 << 20);
     lone.call(put_every(50));
 }
+
+#[test]
+fn what_the_btree_grew_by_under_an_old_view_is_given_back_and_not_reckoned_as_rows() {
+    let dir = tempfile::tempdir().unwrap();
+    let folder = Folder::create(dir.path(), 1 << 20).unwrap();
+    let mut rows = Rows::new(folder.create_engines(0).unwrap());
+    let table = TableId { engine: EngineKind::Btree, number: 1 };
+    (0..ROWS).for_each(|key| rows.set(table, &key.to_be_bytes(), Some(&VALUE)));
+    rows.flush(1).unwrap();
+    let packed = used_bytes(dir.path());
+    let contents =
+        |rows: &Rows| -> Vec<_> { rows.scan_table(table).unwrap().map(Result::unwrap).collect() };
+
+    let (backup, at_backup) = (rows.clone(), contents(&rows));
+    for round in 2..9 {
+        scatter(&mut rows, table, round);
+        rows.flush(round).unwrap();
+    }
+    assert!(used_bytes(dir.path()) > packed * 6);
+    folder.give_back_space().unwrap();
+    assert!(used_bytes(dir.path()) < packed * 5 / 2, "the versions between the two views go");
+    assert!(contents(&backup) == at_backup);
+    assert!(rows.checkpoint_disk_bytes(1 << 20) < packed * 5 / 4);
+
+    drop(backup);
+    scatter(&mut rows, table, 9);
+    rows.flush(9).unwrap();
+    let expected = contents(&rows);
+    drop(rows);
+    let mut rows = Rows::new(folder.open_engines(0).unwrap());
+    assert!(contents(&rows) == expected);
+    rows.drop_table(table);
+    rows.flush(10).unwrap();
+    folder.give_back_space().unwrap();
+    assert!(used_bytes(dir.path()) < packed / 4, "so does a dropped table");
+    drop(rows);
+    assert_eq!(folder.open_engines(0).unwrap().applied()[0], 10);
+}

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
 use bytes::Bytes;
-use xashard::store::engine::{Change, Engine, RowIter};
+use xashard::store::engine::{Change, Engine, EntryIter};
 
 use super::fuse::Fuse;
 
@@ -43,10 +43,10 @@ impl Engine for FakeEngine {
         Ok(self.seen.rows.get(key).cloned())
     }
 
-    fn scan(&self, keys: Range<&[u8]>) -> Result<RowIter<'_>> {
+    fn scan(&self, keys: Range<&[u8]>) -> Result<EntryIter<'_>> {
         let bounds = (Bound::Included(keys.start), Bound::Excluded(keys.end));
         let rows = self.seen.rows.range::<[u8], _>(bounds);
-        Ok(Box::new(rows.map(|(key, value)| Ok((key.clone(), value.clone())))))
+        Ok(Box::new(rows.map(|(key, value)| Ok((key.clone(), Some(value.clone()))))))
     }
 
     fn copy_bytes(&self, _: usize) -> u64 {

@@ -1,23 +1,27 @@
 //! The real disk.
 
+use std::collections::BTreeMap;
 use std::fs::{self, OpenOptions, TryLockError};
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, Weak};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::{Disk, File};
+use super::{Disk, ENGINES_PREFIX, File, engines_name};
 use crate::store::disk_errors::{REJOIN, cannot_read, cannot_write};
-use crate::store::engine::Engines;
-
-const ENGINES_PREFIX: &str = "engines.";
+use crate::store::engine::{EngineFiles, Engines, Opening};
+use crate::store::locked;
 
 pub struct Folder {
     path: PathBuf,
     cache_bytes: u64,
     /// Open and locked for as long as this process uses the folder.
     handle: fs::File,
+    /// By generation.
+    engine_files: Mutex<BTreeMap<u64, [Weak<dyn EngineFiles>; 2]>>,
 }
 
 impl Folder {
@@ -36,7 +40,12 @@ impl Folder {
         let handle = fs::File::open(path)
             .with_context(|| format!("cannot open the folder {}", path.display()))?;
         match handle.try_lock() {
-            Ok(()) => Ok(Self { path: path.to_owned(), cache_bytes, handle }),
+            Ok(()) => Ok(Self {
+                path: path.to_owned(),
+                cache_bytes,
+                handle,
+                engine_files: Mutex::default(),
+            }),
             Err(TryLockError::WouldBlock) => {
                 bail!(
                     "{} is in use by another process: stop that one, or choose another folder",
@@ -55,8 +64,30 @@ impl Folder {
         Ok((stats.f_bavail * stats.f_frsize, stats.f_blocks * stats.f_frsize))
     }
 
+    /// Returns the disk space that the engines hold and no longer use.
+    pub fn give_back_space(&self) -> Result<()> {
+        let (free_bytes, _) = self.space().context("cannot tell how full the disk is")?;
+        self.engine_files()
+            .iter()
+            .filter_map(Weak::upgrade)
+            .try_for_each(|files| files.give_back(free_bytes))
+    }
+
+    /// A file without a name, so that not even a crash leaves it behind.
+    pub fn scratch_file(&self) -> Result<fs::File> {
+        tempfile::tempfile_in(&self.path)
+            .with_context(|| format!("cannot make a file in {}", self.path.display()))
+    }
+
+    fn engines(&self, opening: Opening, generation: u64) -> Result<Engines> {
+        let path = self.engines_path(generation);
+        let (engines, files) = Engines::open(&path, opening, generation, self.cache_bytes)?;
+        locked(&self.engine_files).insert(generation, files);
+        Ok(engines)
+    }
+
     fn engines_path(&self, generation: u64) -> PathBuf {
-        self.path.join(format!("{ENGINES_PREFIX}{generation:016x}"))
+        self.path.join(engines_name(generation))
     }
 }
 
@@ -103,7 +134,7 @@ impl Disk for Folder {
         let path = self.engines_path(generation);
         let create = || -> Result<Engines> {
             fs::create_dir(&path)?;
-            let engines = Engines::open(&path, generation, self.cache_bytes)?;
+            let engines = self.engines(Opening::New, generation)?;
             fs::File::open(&path)?.sync_all()?;
             self.sync_names()?;
             Ok(engines)
@@ -114,11 +145,11 @@ impl Disk for Folder {
     fn open_engines(&self, generation: u64) -> Result<Engines> {
         let path = self.engines_path(generation);
         ensure!(path.is_dir(), "{} is missing: {REJOIN}", path.display());
-        Engines::open(&path, generation, self.cache_bytes)
-            .with_context(|| cannot_read(path.display()))
+        self.engines(Opening::Existing, generation).with_context(|| cannot_read(path.display()))
     }
 
     fn remove_engines(&self, unwanted: &dyn Fn(u64) -> bool) -> Result<()> {
+        locked(&self.engine_files).retain(|&generation, _| !unwanted(generation));
         let names = self.names()?;
         let generations = names
             .iter()
@@ -130,6 +161,21 @@ impl Disk for Folder {
                 .with_context(|| format!("cannot remove {}", path.display()))?;
         }
         Ok(())
+    }
+
+    fn engine_files(&self) -> Vec<Weak<dyn EngineFiles>> {
+        locked(&self.engine_files).values().flatten().cloned().collect()
+    }
+}
+
+/// Frees the disk under a part of a file. Where the system cannot, the space just stays in use.
+#[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
+pub fn punch_hole(file: &fs::File, span: Range<u64>) {
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::fs::{FallocateFlags, fallocate};
+        let mode = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        fallocate(file, mode, span.start, span.end - span.start).ok();
     }
 }
 

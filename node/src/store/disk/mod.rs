@@ -6,14 +6,16 @@
 mod folder;
 
 use std::io;
+use std::sync::Weak;
 
 use anyhow::{Context, Result};
-pub use folder::Folder;
+pub use folder::{Folder, punch_hole};
 
 use crate::store::disk_errors::cannot_write;
-use crate::store::engine::Engines;
+use crate::store::engine::{EngineFiles, Engines};
 
 pub const SECTOR_BYTES: usize = 512;
+const ENGINES_PREFIX: &str = "engines.";
 
 pub trait Disk: Send + Sync {
     /// How to name a file to a person.
@@ -35,11 +37,20 @@ pub trait Disk: Send + Sync {
     fn create_engines(&self, generation: u64) -> Result<Engines>;
     fn open_engines(&self, generation: u64) -> Result<Engines>;
     fn remove_engines(&self, unwanted: &dyn Fn(u64) -> bool) -> Result<()>;
+    /// Those of the engines that were opened and not removed since.
+    fn engine_files(&self) -> Vec<Weak<dyn EngineFiles>> {
+        Vec::new()
+    }
 }
 
 pub trait File: Send {
     fn write_at(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     fn sync(&mut self) -> io::Result<()>;
+}
+
+/// The folder of one generation of engines.
+pub fn engines_name(generation: u64) -> String {
+    format!("{ENGINES_PREFIX}{generation:016x}")
 }
 
 /// Puts a whole file in place, or none. Zeros fill it up to `size`.
