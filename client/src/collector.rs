@@ -1,8 +1,8 @@
 //! Drops the decisions that no participant can need any more.
 //!
-//! The home first logs that no older gtrid may commit. Every older commit decision was made before
-//! that, and its branches were prepared earlier still. So a branch that is missing from a list
-//! taken afterwards has ended for good.
+//! The home first logs that no gtrid as old as those of a page may commit. Every commit decision on
+//! the page was made before that, and its branches were prepared earlier still. So a branch that is
+//! missing from a list taken afterwards has ended for good.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -30,16 +30,29 @@ pub async fn collect(
     shard: &str,
     retention_ms: u64,
 ) -> Result<usize, Error> {
+    collect_without(transport, shard, retention_ms, &[]).await
+}
+
+/// As [`collect`], but it keeps no decision for a participant of one of the `gone_uids`. If such a
+/// shard ever returns, its branches are rolled back even where their transactions committed.
+pub async fn collect_without(
+    transport: &impl Transport,
+    shard: &str,
+    retention_ms: u64,
+    gone_uids: &[String],
+) -> Result<usize, Error> {
     let before_ms = transport.now_ms().saturating_sub(retention_ms);
-    let mut lists = Lists::new();
     let mut after: Option<Gtrid> = None;
     let mut dropped: usize = 0;
     loop {
         let expire = Admin::ExpireDecisions(ExpireDecisions { before_ms, after });
         let page: DecisionPage = insist(transport, shard, Request::Admin(expire)).await?;
-        after = page.decisions.last().map(|decision| decision.gtrid.clone());
+        let Some(last) = page.decisions.last() else { return Ok(dropped) };
+        after = Some(last.gtrid.clone());
+        let mut lists = Lists::new();
         let mut needless: Vec<Gtrid> = Vec::new();
-        for decision in page.decisions {
+        for mut decision in page.decisions {
+            decision.participants.retain(|it| !gone_uids.iter().any(|uid| **uid == *it.gtid.uid));
             if !is_needed(transport, &mut lists, &decision).await {
                 needless.push(decision.gtrid);
             }
@@ -49,9 +62,6 @@ pub async fn collect(
             insist::<Answer>(transport, shard, Request::Admin(drop)).await?;
         }
         dropped += needless.len();
-        if !page.more {
-            return Ok(dropped);
-        }
     }
 }
 

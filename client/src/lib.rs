@@ -16,6 +16,7 @@
 pub mod collector;
 pub mod coordinator;
 mod error;
+mod find_home;
 mod gtid;
 mod gtrid;
 mod json;

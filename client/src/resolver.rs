@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use futures::future::join_all;
 use serde::{Deserialize, Serialize};
 
+pub use crate::find_home::{ANY_UID, find_outcome};
 use crate::transport::insist;
 use crate::wire::{
     Answer, Branch, BranchList, BranchState, Decided, Finish, Home, Outcome, Request, Resolve,
@@ -86,10 +87,37 @@ pub async fn due_outcome(
     home: &Home,
     dry_run: bool,
 ) -> Result<(Outcome, String), Error> {
+    judge(&ask_for(transport, xid, home, dry_run).await?, shard_uid, gtid, home)
+}
+
+/// Whether the request that would commit this branch is waiting at its home, from a coordinator
+/// that shows no other sign of life.
+pub async fn is_being_decided(transport: &impl Transport, branch: &Branch) -> bool {
+    let Some(home) = &branch.home else { return false };
+    ask_for(transport, &branch.xid, home, true).await.is_ok_and(|verdict| {
+        verdict.outcome == Decided::Undecided && !verdict.participants.is_empty()
+    })
+}
+
+async fn ask_for(
+    transport: &impl Transport,
+    xid: &Xid,
+    home: &Home,
+    dry_run: bool,
+) -> Result<Verdict, Error> {
+    ask_home(transport, &xid.gtrid(), home, dry_run).await.map_err(|error| {
+        let message = format!("home {} cannot say: {}", home.shard, error.message);
+        error.with(|error| error.message = message)
+    })
+}
+
+fn judge(
+    verdict: &Verdict,
+    shard_uid: &str,
+    gtid: &Gtid,
+    home: &Home,
+) -> Result<(Outcome, String), Error> {
     let shard = &home.shard;
-    let verdict = ask_home(transport, &xid.gtrid(), home, dry_run).await.map_err(|error| {
-        error.with(|error| error.message = format!("home {shard} cannot say: {}", error.message))
-    })?;
     let listed = verdict.participants.iter().any(|participant| participant.gtid == *gtid);
     let (outcome, finding) = match verdict.outcome {
         Decided::Committed if listed => (Outcome::Committed, "decided to commit"),
@@ -172,8 +200,8 @@ async fn try_resolve(
             "it belongs to an outside transaction manager: let that finish it, or force its outcome",
         ));
     };
-    let (outcome, reason) =
-        due_outcome(transport, shard_uid, &branch.xid, gtid, home, dry_run).await?;
+    let verdict = ask_for(transport, &branch.xid, home, dry_run).await?;
+    let (outcome, reason) = judge(&verdict, shard_uid, gtid, home)?;
     if dry_run {
         return Ok((outcome, reason));
     }
@@ -181,9 +209,14 @@ async fn try_resolve(
     let request = Request::Xa(branch.xid.clone(), ending(outcome, finish));
     match insist::<Answer>(transport, shard, request).await {
         Ok(_) => Ok((outcome, reason)),
-        Err(error) if error.code == Code::NoBranch => {
-            Ok((error.last_outcome.unwrap_or(outcome), format!("it had just ended; {reason}")))
-        }
+        // A home drops a commit once its branches have ended, so `expired` then says nothing.
+        Err(error) if error.code == Code::NoBranch => match error.last_outcome {
+            None if verdict.outcome == Decided::Expired => Err(Error::new(
+                Code::NoBranch,
+                "it had just ended, and neither its shard nor its home remembers how",
+            )),
+            known => Ok((known.unwrap_or(outcome), format!("it had just ended; {reason}"))),
+        },
         Err(error) => {
             Err(error.with(|error| error.message = format!("{reason}, but {}", error.message)))
         }

@@ -32,8 +32,14 @@ impl Client {
 
     /// One try at one replica. The request may still arrive after the client has given up.
     pub async fn send(self, node: &Node, request: Request) -> Result<Reply, Error> {
+        let long_wait_ms = match &request {
+            Request::Xa(_, Verb::Start(work)) => work.lock_wait_ms.filter(|ms| *ms > TIMEOUT_MS),
+            _ => None,
+        };
         let answer = clock::start(carry(self.exchange(node.clone(), request)));
-        within(TIMEOUT_MS, answer).await.unwrap_or_else(|| Err(Error::outcome_unknown("timed out")))
+        within(TIMEOUT_MS + long_wait_ms.unwrap_or(0), answer)
+            .await
+            .unwrap_or_else(|| Err(Error::outcome_unknown("timed out")))
     }
 
     async fn exchange(self, node: Node, request: Request) -> Result<Reply, Error> {

@@ -2,8 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use super::SecondPhase;
+use futures::future::join_all;
+
 use super::uids::Uids;
+use super::{SecondPhase, keep_alive};
 use crate::resolver::ask_home;
 use crate::wire::{
     Answer, Decided, Decision, Home, Outcome, Participant, Request, Then, Verb, Work,
@@ -31,9 +33,10 @@ impl<T: Transport> Attempt<T> {
 
     /// Starts the shard's branch or goes on with it. It must come before [`Self::decide`].
     pub async fn work(&mut self, shard: &str, work: Work) -> Result<Answer, Error> {
-        let then = work.then;
+        let (then, home) = (work.then, work.home.clone());
         let verb = self.enlist(shard, work);
-        let result = self.send(shard, verb).await;
+        let others = self.ending.branches.keys().filter(|other| *other != shard);
+        let result = self.keeping_alive(others, home.as_ref(), self.send(shard, verb)).await;
         self.record(shard, then, result)
     }
 
@@ -49,7 +52,7 @@ impl<T: Transport> Attempt<T> {
                 self.send(shard, Verb::Ops(Work { then, home: home.cloned(), ..Work::default() })),
             );
         }
-        let results = futures::future::join_all(prepares).await;
+        let results = self.keeping_alive(shards.iter(), home, join_all(prepares)).await;
         let mut all = Ok(());
         for (shard, result) in shards.iter().zip(results) {
             all = all.and(self.record(shard, then, result).map(drop));
@@ -75,7 +78,9 @@ impl<T: Transport> Attempt<T> {
         let starts_branch = matches!(verb, Verb::Start(_));
         // While the outcome is unknown, no branch may be told anything.
         let mut branches = std::mem::take(&mut self.ending.branches);
-        let result = match self.send(&home.shard, verb).await {
+        let participants = branches.keys().filter(|shard| **shard != home.shard);
+        let sent = self.keeping_alive(participants, Some(home), self.send(&home.shard, verb)).await;
+        let result = match sent {
             Ok(answer) => Ok(Some(answer)),
             Err(error)
                 if may_hide_a_commit(&error) || (starts_branch && may_pass_later(&error)) =>
@@ -130,9 +135,24 @@ impl<T: Transport> Attempt<T> {
                 Ok(Outcome::RolledBack)
             }
             _ => Err(self.unknown(home, format!(
-                "the outcome of transaction {gtrid} is unknown ({}): ask shard {} with POST /v1/decisions/{gtrid}/resolve",
-                cause.message, home.shard
+                "the outcome of transaction {gtrid} is unknown ({}): ask shard {} with POST /v1/decisions/{gtrid}/resolve and the uid {}",
+                cause.message, home.shard, home.uid
             ))),
+        }
+    }
+
+    fn keeping_alive<'a, R>(
+        &'a self,
+        shards: impl Iterator<Item = &'a String>,
+        home: Option<&'a Home>,
+        step: impl Future<Output = R> + 'a,
+    ) -> impl Future<Output = R> + 'a {
+        let (SecondPhase { transport, gtrid, .. }, shards) = (&self.ending, Vec::from_iter(shards));
+        async move {
+            match home.filter(|_| !shards.is_empty()) {
+                Some(home) => keep_alive::during(step, transport, gtrid, home, &shards).await,
+                None => step.await,
+            }
         }
     }
 

@@ -8,6 +8,7 @@
 //! when it knows that the home has not decided to commit, and never will.
 
 mod attempt;
+mod keep_alive;
 mod one_request;
 mod retry;
 mod second_phase;

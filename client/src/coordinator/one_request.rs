@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 
 use super::attempt::Attempt;
+use crate::limits::{DEFAULT_TIMEOUT_MS, WAIT_MS};
 use crate::wire::{Answer, Op, OpResult, Outcome, Request, Then, Transact, Work};
 use crate::{Error, Transport};
 
@@ -30,14 +31,18 @@ pub(super) async fn run<T: Transport>(
     }
 
     let home = attempt.home(&last_shard).await?;
+    // Given, so that no default cuts the wait short, and so that the home expects keep-alives.
+    let timeout_ms =
+        Some(lock_wait_ms.unwrap_or(0).saturating_add(DEFAULT_TIMEOUT_MS).min(WAIT_MS));
     for (shard, Share { places, ops }) in shares {
         let (then, home) = (Some(Then::Prepare), Some(home.clone()));
-        let work = Work { ops, then, home, hold_reads: true, lock_wait_ms, ..Work::default() };
+        let work =
+            Work { ops, then, home, hold_reads: true, timeout_ms, lock_wait_ms, ..Work::default() };
         let answer = attempt.work(&shard, work).await.map_err(|error| relocate(error, &places))?;
         scatter(answer.results, &places, &mut results);
     }
 
-    let work = Work { ops: last.ops, lock_wait_ms, ..Work::default() };
+    let work = Work { ops: last.ops, timeout_ms, lock_wait_ms, ..Work::default() };
     let decided =
         attempt.decide(&home, work).await.map_err(|error| relocate(error, &last.places))?;
     let gtrid = attempt.ending.gtrid.clone();
@@ -70,6 +75,12 @@ fn scatter(shard_results: Option<Vec<OpResult>>, places: &[usize], results: &mut
     }
 }
 
-fn relocate(error: Error, places: &[usize]) -> Error {
-    error.with(|error| error.op = error.op.and_then(|op| places.get(op).copied()))
+/// A shard counts only its own ops, in `op` and at the start of the message.
+fn relocate(mut error: Error, places: &[usize]) -> Error {
+    let Some(op) = error.op else { return error };
+    error.op = places.get(op).copied();
+    if let Some((place, rest)) = error.op.zip(error.message.strip_prefix(&format!("op {op}:"))) {
+        error.message = format!("op {place}:{rest}");
+    }
+    error
 }

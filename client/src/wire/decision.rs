@@ -37,6 +37,7 @@ pub struct Participant {
 #[serde(default, deny_unknown_fields)]
 pub struct Resolve {
     /// The home's uid as the branch recorded it. A shard that cannot speak for it answers `NOT_FOUND`.
+    /// Without it, the replica asks all shards of its directory.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub uid: Option<String>,
     /// Decide nothing: answer `undecided` in place of logging an abort.
@@ -49,7 +50,7 @@ pub struct Resolve {
 pub enum Decided {
     Committed,
     Aborted,
-    /// No decision is kept. If one was, no participant still needed it.
+    /// It can commit no more, and whether it did is no longer known.
     Expired,
     /// Only in a dry run.
     Undecided,
@@ -60,6 +61,7 @@ pub struct Verdict {
     pub code: Code,
     pub outcome: Decided,
     /// The branches that a commit covers. Any other branch of the gtrid must roll back.
+    /// With `undecided`: those that a waiting commit would cover, if it gave no `timeout_ms`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub participants: Vec<Participant>,
 }

@@ -34,6 +34,7 @@ pub struct Work {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub home: Option<Home>,
     /// With `"then": "prepare"`: prepare even if nothing was written, to keep the read locks.
+    /// A branch with a `home` keeps them anyway.
     #[serde(skip_serializing_if = "Not::not")]
     pub hold_reads: bool,
     /// With `"then": "commit"`: log this decision in the same event.

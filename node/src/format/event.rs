@@ -108,6 +108,15 @@ impl Event {
         }
     }
 
+    /// How it ends the branch of its XID, if it does.
+    pub fn outcome(&self) -> Option<Outcome> {
+        match self {
+            Self::Finish { outcome, .. } => Some(*outcome),
+            Self::CommitOnePhase { .. } => Some(Outcome::Committed),
+            _ => None,
+        }
+    }
+
     pub fn kind(&self) -> &'static str {
         match self {
             Self::Mark => "mark",

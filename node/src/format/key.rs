@@ -31,7 +31,7 @@ pub fn whole_table(table: &str) -> Range<Bytes> {
     scanned(table, "", None)
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Mode {
     /// A plain read. It waits only for a write whose home may already have committed it.
     Peek,
@@ -39,7 +39,7 @@ pub enum Mode {
     Exclusive,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Lock {
     pub start: Bytes,
     /// For a range, the first key past it.
@@ -61,10 +61,12 @@ impl Lock {
         Self::key([&[0], gtrid.as_bytes()].concat().into(), Mode::Exclusive)
     }
 
+    /// Whether `key` is not past the lock's last key.
+    pub fn reaches(&self, key: &[u8]) -> bool {
+        self.end.as_ref().map_or(key <= &self.start[..], |end| key < &end[..])
+    }
+
     pub fn overlaps(&self, other: &Self) -> bool {
-        let reaches = |lock: &Self, key: &Bytes| {
-            lock.end.as_ref().map_or(*key <= lock.start, |end| key < end)
-        };
-        reaches(self, &other.start) && reaches(other, &self.start)
+        self.reaches(&other.start) && other.reaches(&self.start)
     }
 }

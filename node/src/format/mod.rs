@@ -46,7 +46,7 @@ pub use self::event::{Event, Member, Membership, Prepared, RowWrite};
 pub use self::files::{Checkpoint, EngineMark, SnapshotPart};
 pub use self::key::{Lock, Mode};
 pub use self::ledger::{Ledger, Lineage, Logged};
-pub use self::recent::Recent;
+pub use self::recent::{Recent, XidUse};
 pub use self::values::{
     Directory, EngineKind, Home, Outcome, Participant, StoredDecision, TableId,
 };

@@ -11,10 +11,19 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::Outcome;
 
-/// At least this many are remembered, and at most twice as many.
-const REMEMBERED: usize = 100_000;
+/// At least this many entries are remembered, and at most twice as many. One more would double
+/// the size of a map.
+const REMEMBERED: usize = 114_688;
 
 type Outcomes = HashMap<u64, Outcome, FixedState>;
+
+/// An XID can be used again, so an outcome is filed under each way of asking for it.
+#[derive(Clone, Copy)]
+pub enum XidUse {
+    /// The last one that an event ended. A later one may have left no event.
+    LastLogged,
+    PreparedAt(u64),
+}
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Recent {
@@ -23,27 +32,26 @@ pub struct Recent {
 }
 
 impl Recent {
-    pub fn record(&mut self, xid: &Xid, outcome: Outcome) {
+    pub fn record(&mut self, xid: &Xid, which: XidUse, outcome: Outcome) {
         if self.newer.len() >= REMEMBERED {
             self.older = Arc::new(mem::take(&mut self.newer));
         }
-        self.newer.insert(fingerprint(xid), outcome);
+        self.newer.insert(which.fingerprint(xid), outcome);
     }
 
-    pub fn forget(&mut self, xid: &Xid) {
-        let fingerprint = fingerprint(xid);
-        self.newer.remove(&fingerprint);
-        if self.older.contains_key(&fingerprint) {
-            Arc::make_mut(&mut self.older).remove(&fingerprint);
-        }
-    }
-
-    pub fn get(&self, xid: &Xid) -> Option<Outcome> {
-        let fingerprint = fingerprint(xid);
+    pub fn get(&self, xid: &Xid, which: XidUse) -> Option<Outcome> {
+        let fingerprint = which.fingerprint(xid);
         self.newer.get(&fingerprint).or_else(|| self.older.get(&fingerprint)).copied()
     }
 }
 
-fn fingerprint(xid: &Xid) -> u64 {
-    xxh3_64_with_seed(xid.bqual(), xxh3_64_with_seed(xid.gtrid_bytes(), xid.format() as u64))
+impl XidUse {
+    pub fn fingerprint(self, xid: &Xid) -> u64 {
+        let of_gtrid = xxh3_64_with_seed(xid.gtrid_bytes(), xid.format() as u64);
+        let of_xid = xxh3_64_with_seed(xid.bqual(), of_gtrid);
+        match self {
+            Self::LastLogged => of_xid,
+            Self::PreparedAt(event) => xxh3_64_with_seed(&event.to_le_bytes(), of_xid),
+        }
+    }
 }

@@ -67,6 +67,9 @@ impl Service {
             Request::Transact(transact) if self.names_other_shards(&transact) => {
                 Box::pin(self.coordinate(transact)).await.into()
             }
+            Request::Resolve(gtrid, asked) if asked.uid.is_none() => {
+                Box::pin(self.shards.find_outcome(&gtrid, asked.dry_run)).await.into()
+            }
             request => match self.primary.call(request, caller).await {
                 Ok(served) => served,
                 Err(question) => Box::pin(self.ask_home(question)).await,

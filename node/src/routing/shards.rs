@@ -4,8 +4,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use xashard_client::resolver::find_outcome;
 use xashard_client::wire::{Reply, Request};
-use xashard_client::{Client, Error, Transport};
+use xashard_client::{Client, Error, Gtrid, Transport};
 
 use super::cached::Cached;
 use super::forwarder::own_fault;
@@ -25,6 +26,19 @@ pub struct Shards {
 impl Shards {
     pub fn new(own: Arc<ToPrimary>, credentials: LiveCredentials) -> Self {
         Self { own, others: Arc::new(Cached::new(credentials)) }
+    }
+
+    /// For a caller that does not say which shard is the home.
+    pub async fn find_outcome(&self, gtrid: &Gtrid, dry_run: bool) -> Result<Reply, Error> {
+        let state = self.own.handle.routing_state().borrow().clone();
+        if !state.ready {
+            return Err(Error::unavailable(
+                "this replica is not ready, so it may not know all shards: ask another replica",
+            ));
+        }
+        let others = state.directory.shards.keys().filter(|shard| **shard != self.own.shard);
+        let shards: Vec<&String> = [&self.own.shard].into_iter().chain(others).collect();
+        find_outcome(self, &shards, gtrid, dry_run).await.map(Reply::from)
     }
 
     fn client(&self, shard: &str) -> Result<Client, Error> {

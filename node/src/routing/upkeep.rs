@@ -6,12 +6,11 @@ use std::time::Duration;
 
 use xashard_client::Xid;
 use xashard_client::collector::collect;
-use xashard_client::resolver::Resolved;
+use xashard_client::resolver::{Resolution, Resolved};
 use xashard_client::wire::Role;
 
 use super::shards::Shards;
 use crate::metrics::Metrics;
-use crate::txn::Blocker;
 
 /// The replica names a blocker again each second, so one that is passed over is not lost.
 const RESOLUTIONS_AT_ONCE: usize = 1024;
@@ -26,7 +25,10 @@ pub async fn resolve_blockers(shards: Shards, metrics: Arc<Metrics>) {
         if xids.len() < RESOLUTIONS_AT_ONCE && xids.insert(blocker.branch.xid.clone()) {
             let (shards, metrics, under_way) = (shards.clone(), metrics.clone(), under_way.clone());
             tokio::spawn(async move {
-                metrics.count_resolution(resolve(&shards, &blocker).await);
+                if let Some(resolution) = blocker.resolve(&shards).await {
+                    metrics.count_resolution(resolution.outcome);
+                    log(resolution);
+                }
                 under_way
                     .lock()
                     .expect("nothing panics under this lock")
@@ -36,8 +38,7 @@ pub async fn resolve_blockers(shards: Shards, metrics: Arc<Metrics>) {
     }
 }
 
-async fn resolve(shards: &Shards, blocker: &Blocker) -> Resolved {
-    let resolution = blocker.resolve(shards).await;
+fn log(resolution: Resolution) {
     let (xid, reason) = (&resolution.xid, resolution.reason);
     let gtid = resolution.gtid.as_ref().map(tracing::field::display);
     match resolution.outcome {
@@ -45,7 +46,6 @@ async fn resolve(shards: &Shards, blocker: &Blocker) -> Resolved {
         Resolved::RolledBack => tracing::info!(%xid, gtid, reason, "rolled back a blocking branch"),
         Resolved::InDoubt => tracing::warn!(%xid, gtid, reason, "a blocking branch is in doubt"),
     }
-    resolution.outcome
 }
 
 pub async fn drop_decisions(shards: Shards, retention: Duration) {

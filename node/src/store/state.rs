@@ -11,7 +11,7 @@ use xashard_client::{Gtrid, Xid};
 use super::Rows;
 use crate::format::{
     EngineKind, Event, Ledger, Logged, Outcome, Prepared, RowWrite, StoredDecision, TableId,
-    decode, encode, key,
+    XidUse, decode, encode, key,
 };
 use crate::store::engine::RowIter;
 
@@ -45,7 +45,7 @@ impl State {
             Event::CommitOnePhase { xid, writes, decision } => {
                 self.write(&writes);
                 if let Some(xid) = xid {
-                    self.ledger.recent.record(&xid, Outcome::Committed);
+                    self.ledger.recent.record(&xid, XidUse::LastLogged, Outcome::Committed);
                     if decision.is_some() {
                         self.decide(xid.gtrid_bytes(), &decision);
                     }
@@ -78,7 +78,9 @@ impl State {
         if outcome == Outcome::Committed {
             self.write(&logged.prepared.writes);
         }
-        self.ledger.recent.record(&xid, outcome);
+        for which in [XidUse::LastLogged, XidUse::PreparedAt(logged.event)] {
+            self.ledger.recent.record(&xid, which, outcome);
+        }
         if heuristic {
             let prepared = Prepared {
                 writes: vec![],

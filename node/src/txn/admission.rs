@@ -1,87 +1,83 @@
-//! The bounds on what a primary takes on. Ending a branch is never refused.
+//! The bounds on what a primary takes on. A request that frees locks is outside them.
 
 use xashard_client::Error;
-use xashard_client::limits::{BRANCH_WRITE_BYTES, PREPARED_BRANCHES};
+use xashard_client::limits::{BRANCH_WRITE_BYTES, PREPARED_BRANCHES, TABLES};
 use xashard_client::wire::{Action, Op, Request, Verb};
 
-use super::Transactions;
+use super::branches::Branches;
+use super::footprints::Footprint;
+use super::locks::Owner;
+use super::ops;
+use super::task::adds_data;
 use crate::format::Ledger;
-use crate::txn::ops;
 
 const OPEN_BRANCHES: usize = 20_000;
 const WAITING_REQUESTS: usize = 10_000;
+/// Of those that free locks. One is enough to end a branch.
+const ENDINGS_PER_XID: usize = 256;
 const RANGE_LOCKS: usize = 10_000;
 const HELD_BYTES: usize = 256 << 20;
 /// The last write accepted may reach this far into the reserve. So when ordinary writes are
 /// refused, the disk counts as low, and purging and alerts begin.
 const OVERDRAFT_BYTES: usize = 2 << 20;
 
-/// The most disk that so many bytes of writes may take: once in the binlog, and twice in an engine.
-pub fn disk_cost(bytes: usize) -> i64 {
-    3 * bytes as i64
+/// What the shard has taken on.
+pub struct Load<'a> {
+    pub branches: &'a Branches,
+    pub ledger: &'a Ledger,
+    pub waiting_requests: usize,
+    /// Those on the XID of the request at hand.
+    pub ahead_on_xid: usize,
+    /// The disk space that new writes may take. Negative when the disk is nearly full.
+    pub spare_bytes: i64,
 }
 
-fn below(count: usize, limit: usize, what: &str) -> Result<(), Error> {
-    if count < limit {
-        return Ok(());
-    }
-    Err(Error::overloaded(format!(
-        "the shard is at its limit of {limit} {what}: end some branches, or try again later"
-    )))
-}
-
-impl Transactions {
-    pub(super) fn admit(&self, request: &Request, ledger: &Ledger) -> Result<(), Error> {
-        let ends_work = matches!(
-            request,
-            Request::Xa(_, Verb::Commit(_) | Verb::Rollback(_) | Verb::End(_) | Verb::Forget)
-                | Request::Resolve(..)
-                | Request::Recover
-        );
-        if !ends_work {
-            below(
-                self.outbox.len() + self.locks.waiter_count() + self.queued,
-                WAITING_REQUESTS,
-                "waiting requests",
-            )?;
+impl Load<'_> {
+    pub fn admit(&self, request: &Request) -> Result<(), Error> {
+        if self.waiting_requests >= WAITING_REQUESTS
+            && (!request.frees_locks() || self.ahead_on_xid >= ENDINGS_PER_XID)
+        {
+            return Err(at_limit(WAITING_REQUESTS, "waiting requests"));
         }
         match request {
+            _ if request.frees_locks() => Ok(()),
             Request::Xa(xid, Verb::Start(work) | Verb::Ops(work)) => {
-                let owner = self.open_xids.get(xid);
-                if owner.is_none() {
-                    below(self.open_xids.len(), OPEN_BRANCHES, "open branches")?;
+                if self.branches.open_owner(xid).is_none() {
+                    below(self.branches.open_count(), OPEN_BRANCHES, "open branches")?;
                 }
-                self.admit_ops(&work.ops, ledger)
+                self.admit_ops(&work.ops)
             }
-            Request::Transact(body) => self.admit_ops(&body.ops, ledger),
+            Request::Transact(body) => self.admit_ops(&body.ops),
             Request::Put { key, value, .. } => {
-                self.admit_write(key.len() + value.as_str().len(), ledger)
+                self.admit_memory().and(self.admit_write(key.len() + value.as_str().len()))
             }
-            Request::CreateTable(..) => self.admit_write(1, ledger),
+            Request::CreateTable(..) => self.admit_write(1),
             _ => Ok(()),
         }
     }
 
-    fn admit_ops(&self, ops: &[Op], ledger: &Ledger) -> Result<(), Error> {
+    fn admit_ops(&self, ops: &[Op]) -> Result<(), Error> {
         if ops.is_empty() {
             return Ok(());
         }
-        below(self.charged, HELD_BYTES, "bytes in unfinished branches")?;
+        self.admit_memory()?;
         let scans = ops.iter().filter(|op| matches!(op.action, Action::Scan(_))).count();
         if scans > 0 {
-            below(self.locks.range_count() + scans - 1, RANGE_LOCKS, "range locks")?;
+            below(self.branches.locks.range_count() + scans - 1, RANGE_LOCKS, "range locks")?;
         }
         // Deletes pass, so that a full disk can be emptied.
-        let adds_data = |op: &&Op| op.writes() && !matches!(op.action, Action::Delete { .. });
-        match ops.iter().filter(adds_data).map(ops::bytes).sum() {
+        match ops.iter().filter(|op| adds_data(op)).map(ops::bytes).sum() {
             0 => Ok(()),
-            bytes => self.admit_write(bytes, ledger),
+            bytes => self.admit_write(bytes),
         }
     }
 
-    fn admit_write(&self, bytes: usize, ledger: &Ledger) -> Result<(), Error> {
-        if ledger.membership.forming > 0 {
-            let voters = ledger.membership.forming;
+    fn admit_memory(&self) -> Result<(), Error> {
+        below(self.branches.footprints.memory_bytes(), HELD_BYTES, "bytes in unfinished branches")
+    }
+
+    fn admit_write(&self, bytes: usize) -> Result<(), Error> {
+        if let voters @ 1.. = self.ledger.membership.forming {
             return Err(Error::unavailable(format!(
                 "the shard takes no writes until it has {voters} voters: try again shortly"
             )));
@@ -93,20 +89,46 @@ impl Transactions {
         }
         Ok(())
     }
+}
 
-    /// Checked when a request reaches its branch, since those queued before it count.
-    pub(super) fn check_branch_size(&self, owner: u64, ops: &[Op]) -> Result<(), Error> {
-        let bytes =
-            self.charges.get(&owner).unwrap_or(&0) + ops.iter().map(ops::bytes).sum::<usize>();
-        if bytes <= BRANCH_WRITE_BYTES {
-            return Ok(());
-        }
-        Err(Error::too_large(format!(
+/// Checked when a request reaches its branch, since those queued before it count.
+pub fn check_growth(
+    owner: Owner,
+    more: &Footprint,
+    branches: &Branches,
+    ledger: &Ledger,
+) -> Result<(), Error> {
+    let bytes = branches.footprints.bytes_of(owner) + more.bytes;
+    if bytes > BRANCH_WRITE_BYTES {
+        return Err(Error::too_large(format!(
             "the branch's writes and locks would come to {bytes} bytes: the limit is {BRANCH_WRITE_BYTES}. Split the transaction"
-        )))
+        )));
     }
+    let tables = || ledger.tables.len() + branches.footprints.new_tables_with(&more.new_tables);
+    if !more.new_tables.is_empty() && tables() > TABLES {
+        return Err(Error::too_large(format!(
+            "the shard would have {} tables: the limit is {TABLES}. Drop some, or use prefixes of keys",
+            tables()
+        )));
+    }
+    Ok(())
+}
 
-    pub(super) fn check_room_to_prepare(&self, ledger: &Ledger) -> Result<(), Error> {
-        below(ledger.branches.len() + self.preparing, PREPARED_BRANCHES, "prepared branches")
-    }
+pub fn check_room_to_prepare(prepared_branches: usize) -> Result<(), Error> {
+    below(prepared_branches, PREPARED_BRANCHES, "prepared branches")
+}
+
+/// The most disk that so many bytes of writes may take: once in the binlog, and twice in an engine.
+pub fn disk_cost(bytes: usize) -> i64 {
+    3 * bytes as i64
+}
+
+fn below(count: usize, limit: usize, what: &str) -> Result<(), Error> {
+    if count < limit { Ok(()) } else { Err(at_limit(limit, what)) }
+}
+
+fn at_limit(limit: usize, what: &str) -> Error {
+    Error::overloaded(format!(
+        "the shard is at its limit of {limit} {what}: end some branches, or try again later"
+    ))
 }

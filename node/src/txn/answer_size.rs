@@ -7,7 +7,7 @@ pub const SMALL_ANSWER_BYTES: usize = 16 << 10;
 /// What a row, a result or a lock takes beyond its text: its struct, and two allocations.
 const ITEM_BYTES: usize = 96;
 /// The most that a listed branch or event takes.
-pub const LISTED_BYTES: usize = 384;
+const LISTED_BYTES: usize = 384;
 
 /// 0 for a small one.
 pub fn large_reply_bytes(reply: &Reply) -> usize {

@@ -1,60 +1,70 @@
 //! Branches as people and transaction managers are shown them.
 
-use std::collections::BTreeMap;
-
 use xashard_client::wire::{Branch, BranchDetail, BranchList, BranchState, HeldLock, Waiter};
-use xashard_client::{Code, Error, Xid};
+use xashard_client::{Code, Xid};
 
-use super::Transactions;
-use super::branch::Phase;
+use super::Now;
+use super::branches::Branches;
+use super::locks::Owner;
+use super::xa_states::Phase;
 use crate::format::{Ledger, Lock, Logged, Mode, Outcome, key};
-use crate::txn::locks::Owner;
 
-impl Transactions {
-    pub(super) fn list(&self, ledger: &Ledger) -> BranchList {
-        let waiters = self.waiters_by_holder();
-        let mut logged: Vec<&Logged> = ledger.branches.values().collect();
+/// Thousands of requests may each wait for thousands of branches, so a list counts no more in all.
+const COUNTED_WAITS: usize = 100_000;
+
+pub struct Inspector<'a> {
+    pub branches: &'a Branches,
+    pub ledger: &'a Ledger,
+    pub now: Now,
+}
+
+impl Inspector<'_> {
+    pub fn list(&self, shard: &str) -> BranchList {
+        let mut logged: Vec<&Logged> = self.ledger.branches.values().collect();
         logged.sort_unstable_by_key(|logged| logged.event);
+        let mut waits_left = COUNTED_WAITS;
         let describe = |logged: &Logged| {
-            let waiting =
-                self.prepared_xids.get(&logged.prepared.xid).and_then(|owner| waiters.get(owner));
-            self.describe_logged(logged, ledger, waiting.map_or(0, Vec::len))
+            let waiting = self.waiters_of(logged, waits_left.max(1)).len();
+            waits_left = waits_left.saturating_sub(waiting);
+            self.describe(logged, waiting)
         };
         BranchList {
             code: Code::Ok,
-            shard: self.shard.clone(),
-            uid: ledger.lineage.uid().map(ToString::to_string).unwrap_or_default(),
+            shard: shard.to_owned(),
+            uid: self.ledger.lineage.uid().map(ToString::to_string).unwrap_or_default(),
             branches: logged.into_iter().map(describe).collect(),
         }
     }
 
-    pub(super) fn inspect(&self, xid: &Xid, ledger: &Ledger) -> Result<BranchDetail, Error> {
-        let owner = self.open_xids.get(xid).or_else(|| self.prepared_xids.get(xid));
-        let waiters =
-            owner.and_then(|owner| self.waiters_by_holder().remove(owner)).unwrap_or_default();
-        let (branch, keys) = match (ledger.branches.get(xid), owner) {
-            (Some(logged), _) => (
-                self.describe_logged(logged, ledger, waiters.len()),
-                logged.prepared.locks().map(|lock| held(&lock)).collect(),
-            ),
-            (None, Some(&owner)) => (
-                self.describe_open(xid, owner, waiters.len()),
-                self.locks.held(owner).iter().map(held).collect(),
-            ),
-            (None, None) if self.busy.contains_key(xid) => {
-                return Err(Error::unavailable(format!("branch {xid} is being logged: ask again")));
-            }
-            (None, None) => return Err(self.no_branch(xid, ledger)),
+    pub fn detail(&self, xid: &Xid) -> Option<BranchDetail> {
+        if let Some(logged) = self.ledger.branches.get(xid) {
+            let waiters = self.waiters_of(logged, COUNTED_WAITS);
+            let keys = logged.prepared.locks().map(|lock| shown(&lock)).collect();
+            let branch = self.describe(logged, waiters.len());
+            return Some(BranchDetail { code: Code::Ok, branch, keys, waiters });
+        }
+        let owner = self.branches.open_owner(xid)?;
+        let open = self.branches.get(owner)?;
+        let keys = Vec::from_iter(self.branches.locks.held(owner).iter().map(shown));
+        let waiters = self.waiters(owner, false, COUNTED_WAITS);
+        let branch = Branch {
+            xid: xid.clone(),
+            state: match open.phase {
+                Phase::Active => BranchState::Active,
+                Phase::Suspended => BranchState::Suspended,
+                Phase::Idle => BranchState::Idle,
+                Phase::RollbackOnly(_) | Phase::Expired => BranchState::RollbackOnly,
+            },
+            gtid: None,
+            age_ms: self.now.steady_ms - open.started_ms,
+            home: None,
+            locks: keys.len(),
+            waiting: waiters.len(),
         };
-        Ok(BranchDetail { code: Code::Ok, branch, keys, waiters })
+        Some(BranchDetail { code: Code::Ok, branch, keys, waiters })
     }
 
-    pub(super) fn describe_logged(
-        &self,
-        logged: &Logged,
-        ledger: &Ledger,
-        waiting: usize,
-    ) -> Branch {
+    pub fn describe(&self, logged: &Logged, waiting: usize) -> Branch {
         let prepared = &logged.prepared;
         Branch {
             xid: prepared.xid.clone(),
@@ -63,7 +73,7 @@ impl Transactions {
                 Some(Outcome::Committed) => BranchState::HeuristicCommit,
                 Some(Outcome::RolledBack) => BranchState::HeuristicRollback,
             },
-            gtid: Some(ledger.lineage.gtid(logged.event)),
+            gtid: Some(self.ledger.lineage.gtid(logged.event)),
             age_ms: self.now.wall_ms.saturating_sub(prepared.prepared_ms),
             home: prepared.home.clone().map(Into::into),
             locks: prepared.writes.len() + prepared.other_locks.len(),
@@ -71,44 +81,28 @@ impl Transactions {
         }
     }
 
-    fn describe_open(&self, xid: &Xid, owner: Owner, waiting: usize) -> Branch {
-        let open = &self.open[&owner];
-        let state = match open.phase {
-            Phase::Active => BranchState::Active,
-            Phase::Suspended => BranchState::Suspended,
-            Phase::Idle => BranchState::Idle,
-            Phase::RollbackOnly(_) | Phase::Expired => BranchState::RollbackOnly,
-        };
-        let (age_ms, locks) = (self.now.steady_ms - open.started_ms, self.locks.held(owner).len());
-        Branch { xid: xid.clone(), state, gtid: None, age_ms, home: None, locks, waiting }
+    fn waiters_of(&self, Logged { prepared, .. }: &Logged, most: usize) -> Vec<Waiter> {
+        let owner = self.branches.prepared_owner(&prepared.xid);
+        owner.map(|owner| self.waiters(owner, prepared.home.is_some(), most)).unwrap_or_default()
     }
 
-    fn waiters_by_holder(&self) -> BTreeMap<Owner, Vec<Waiter>> {
-        let mut waiters: BTreeMap<Owner, Vec<Waiter>> = BTreeMap::new();
-        for (&owner, open) in &self.open {
-            let Some(waiting) = &open.waiting else { continue };
-            let holders: BTreeMap<Owner, &Lock> = self.locks.holders_in_the_way(owner).collect();
-            for (holder, lock) in holders {
-                let HeldLock { table, key, .. } = held(lock);
-                let waited_ms = self.now.steady_ms - waiting.since_ms;
-                waiters.entry(holder).or_default().push(Waiter {
-                    xid: open.xid.clone(),
-                    table,
-                    key,
-                    waited_ms,
-                });
-            }
-        }
-        waiters
+    fn waiters(&self, holder: Owner, awaits_home: bool, most: usize) -> Vec<Waiter> {
+        let describe = |(waiter, wanted): (Owner, Lock)| {
+            let open = self.branches.get(waiter)?;
+            let waited_ms = self.now.steady_ms - open.request.as_ref()?.since_ms;
+            let HeldLock { table, key, .. } = shown(&wanted);
+            Some(Waiter { xid: open.xid.clone(), table, key, waited_ms })
+        };
+        let waiters = self.branches.locks.waiters_for(holder, awaits_home, most);
+        waiters.into_iter().filter_map(describe).collect()
     }
 }
 
-fn held(lock: &Lock) -> HeldLock {
+fn shown(lock: &Lock) -> HeldLock {
     let (table, key) = key::split(&lock.start);
-    let key = String::from_utf8_lossy(key).into_owned();
     HeldLock {
         table: table.to_owned(),
-        key,
+        key: String::from_utf8_lossy(key).into_owned(),
         range: lock.end.is_some(),
         exclusive: lock.mode == Mode::Exclusive,
     }

@@ -2,29 +2,65 @@
 
 use std::collections::BTreeMap;
 
-use serde_json::from_str;
-use serde_json::value::RawValue;
+/// Spacing, escapes, the order of fields and the spelling of numbers do not count. Numbers are
+/// compared exactly. Both must be valid JSON.
+pub fn same_json(mut left: &str, mut right: &str) -> bool {
+    left == right || take_canonical(&mut left) == take_canonical(&mut right)
+}
 
-/// Spacing, escapes, the order of fields and the spelling of numbers do not count. Numbers are compared exactly.
-pub fn same_json(left: &str, right: &str) -> bool {
-    fn both<'a, T: serde::Deserialize<'a>>(left: &'a str, right: &'a str) -> Option<(T, T)> {
-        from_str(left).ok().zip(from_str(right).ok())
-    }
-    let same = |left: &RawValue, right: &RawValue| same_json(left.get(), right.get());
-    left == right
-        || match left.as_bytes().first() {
-            Some(b'{') => {
-                both::<BTreeMap<String, &RawValue>>(left, right).is_some_and(|(left, right)| {
-                    left.keys().eq(right.keys())
-                        && left.values().zip(right.values()).all(|(a, b)| same(a, b))
-                })
+/// Takes one value off the front, and gives the text that all its spellings share. serde would
+/// round the numbers or, with raw values, parse each once for every level around it.
+fn take_canonical(text: &mut &str) -> String {
+    match take_token(text) {
+        "[" => {
+            let mut items = String::from("[");
+            while !take_end(text) {
+                items += &take_canonical(text);
             }
-            Some(b'[') => both::<Vec<&RawValue>>(left, right).is_some_and(|(left, right)| {
-                left.len() == right.len() && left.iter().zip(right).all(|(a, b)| same(a, b))
-            }),
-            Some(b'"') => both::<String>(left, right).is_some_and(|(left, right)| left == right),
-            _ => decimal(left).is_some_and(|left| Some(left) == decimal(right)),
+            items + "],"
         }
+        "{" => {
+            let mut fields = BTreeMap::new();
+            while !take_end(text) {
+                fields.insert(take_canonical(text), take_canonical(text));
+            }
+            fields.iter().fold(String::from("{"), |all, (name, value)| all + name + value) + "},"
+        }
+        token if token.starts_with('"') => serde_json::from_str::<String>(token)
+            .map_or_else(|_| format!("={token},"), |string| format!("{string:?},")),
+        token => match decimal(token) {
+            Some((is_negative, digits, power)) => format!("{is_negative}{digits}e{power},"),
+            None => format!("={token},"),
+        },
+    }
+}
+
+fn is_filler(character: char) -> bool {
+    matches!(character, ',' | ':') || character.is_ascii_whitespace()
+}
+
+fn take_end(text: &mut &str) -> bool {
+    let rest = text.trim_start_matches(is_filler);
+    *text = rest.strip_prefix([']', '}']).unwrap_or(rest);
+    text.len() < rest.len() || rest.is_empty()
+}
+
+fn take_token<'a>(text: &mut &'a str) -> &'a str {
+    let rest = text.trim_start_matches(is_filler);
+    let mut is_escaped = true;
+    let closes_string = |byte: u8| {
+        let closes = byte == b'"' && !is_escaped;
+        is_escaped = byte == b'\\' && !is_escaped;
+        closes
+    };
+    let length = match rest.as_bytes().first() {
+        Some(b'[' | b'{') => Some(1),
+        Some(b'"') => rest.bytes().position(closes_string).map(|last| last + 1),
+        _ => rest.find(|next: char| is_filler(next) || matches!(next, ']' | '}')),
+    };
+    let token;
+    (token, *text) = rest.split_at(length.unwrap_or(rest.len()));
+    token
 }
 
 /// A number's sign, its significant digits and the power of ten of the last.
@@ -56,6 +92,7 @@ mod tests {
             ("100", "1e2"),
             ("1.50", "15E-1"),
             ("0", "-0.0"),
+            (r#"["]\\",{"\"":[]}]"#, r#"[ "\u005d\\" , { "\u0022" : [ ] } ]"#),
             (r#""a""#, r#""\u0061""#),
             (r#"{"a":[1],"b":null}"#, r#"{ "b": null, "a": [1.0] }"#),
         ];
@@ -73,6 +110,9 @@ mod tests {
             ("0", "null"),
             ("true", "false"),
             ("[1]", "[1,1]"),
+            ("[[1],2]", "[[1,2]]"),
+            ("[]", "{}"),
+            (r#"["a","b"]"#, r#"["a\",\"b"]"#),
             (r#"{"a":1}"#, r#"{"b":1}"#),
         ];
         for (left, right) in pairs {

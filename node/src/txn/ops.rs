@@ -1,34 +1,34 @@
-//! What each op locks and does. A branch's writes stay its own until it commits.
-
-use std::collections::BTreeMap;
-use std::ops::Range;
+//! What each op locks and does.
 
 use anyhow::Result;
 use bytes::Bytes;
-use xashard_client::limits::{DEFAULT_SCAN_ROWS, SCAN_ROWS};
-use xashard_client::wire::{Action, Op, OpResult, Page, Reply, Row, Scan};
+use xashard_client::wire::{Action, Op, OpResult, Page};
 use xashard_client::{Code, Error, Json};
 
+use super::answer_size::result_bytes;
 use super::json_equality::same_json;
+use super::reads::{ROW_OVERHEAD_BYTES, Writes, json, scanned, sent_bytes};
 use crate::format::{Lock, Mode, key};
-use crate::store::{State, overlay};
+use crate::store::State;
 
-const PAGE_BYTES: usize = 4 << 20;
 const RESULT_BYTES: usize = 64 << 20;
-/// What a lock or a row of a result costs beyond its key and value.
-pub const OVERHEAD_BYTES: usize = 32;
 
-pub type Writes = BTreeMap<Bytes, Option<Bytes>>;
+/// Work, counted in bytes read. Finding a row counts as a page, since it may read one from disk.
+pub type Effort = isize;
+pub const LOOKUP_EFFORT: Effort = 4 << 10;
+/// Comparing JSON takes far longer than copying it.
+const CHECK_FACTOR: usize = 8;
 
 pub fn lock(op: &Op) -> Lock {
     let exclusive = op.writes() || matches!(op.action, Action::Get { for_update: true, .. });
     match &op.action {
         Action::Scan(scan) => Lock::range(scanned(&op.table, scan), Mode::Shared),
-        action => {
-            let key = key::join(&op.table, action.key().unwrap_or_default());
-            Lock::key(key, if exclusive { Mode::Exclusive } else { Mode::Shared })
-        }
+        _ => Lock::key(key_of(op), if exclusive { Mode::Exclusive } else { Mode::Shared }),
     }
+}
+
+pub fn key_of(op: &Op) -> Bytes {
+    key::join(&op.table, op.action.key().unwrap_or_default())
 }
 
 /// The most that the op adds to a branch, as lock and write.
@@ -42,89 +42,122 @@ pub fn bytes(op: &Op) -> usize {
         }
         action => action.key().map_or(0, str::len),
     };
-    op.table.len() + text + OVERHEAD_BYTES
+    op.table.len() + text + ROW_OVERHEAD_BYTES
 }
 
-/// Runs ops whose locks are held. The outer error is the disk's, the inner the ops'.
-pub fn run(
+/// The ops of one request, as far as they have run. Their locks are held throughout, so it does
+/// not matter what else happens between two of them.
+pub struct OpsRun {
     ops: Vec<Op>,
-    state: &State,
-    writes: &mut Writes,
-) -> Result<Result<Vec<OpResult>, Error>> {
-    let mut results = Vec::with_capacity(ops.len());
-    let mut result_bytes = 0;
-    for (index, op) in ops.into_iter().enumerate() {
+    results: Vec<OpResult>,
+    sent_bytes: usize,
+    /// Of the results that hold rows or values.
+    pub memory_bytes: usize,
+    /// The branch's writes that these replaced, if they may have to be put back.
+    replaced: Option<Vec<(Bytes, Option<Option<Bytes>>)>>,
+}
+
+impl OpsRun {
+    pub fn new(ops: Vec<Op>, may_be_undone: bool) -> Self {
+        let (results, replaced) = (Vec::new(), may_be_undone.then(Vec::new));
+        Self { ops, results, sent_bytes: 0, memory_bytes: 0, replaced }
+    }
+
+    pub fn ops(&self) -> &[Op] {
+        &self.ops
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.results.len() == self.ops.len()
+    }
+
+    /// Runs the next op. The outer error is the disk's, the inner the op's.
+    pub fn step(&mut self, state: &State, writes: &mut Writes) -> Result<Result<Effort, Error>> {
+        let (index, mut read_bytes) = (self.results.len(), 0);
         let failed = |code: Code, message: String| {
             Ok(Err(Error::new(code, message).with(|body| body.op = Some(index))))
         };
-        let result = match run_one(&op, state, writes)? {
-            Ok(result) => result,
+        let op = &self.ops[index];
+        let (result, write) = match run(op, state, writes, &mut read_bytes)? {
+            Ok(ran) => ran,
             Err(cause) => {
                 let (table, key) = (&op.table, op.action.key().unwrap_or_default());
-                return failed(
-                    Code::Integrity,
-                    format!(
-                        "op {index}: key {key:?} of table {table:?} {cause}, so the branch is rolled back"
-                    ),
-                );
+                let what = format!("op {index}: key {key:?} of table {table:?} {cause}");
+                return failed(Code::Integrity, what + ", so the branch is rolled back");
             }
         };
-        result_bytes += result.value.as_ref().map_or(0, |value| value.as_str().len());
-        result_bytes += result.rows.iter().flatten().map(row_bytes).sum::<usize>();
-        if result_bytes > RESULT_BYTES {
-            return failed(
-                Code::RolledBack,
-                format!(
-                    "the results pass the limit of {RESULT_BYTES} bytes: read less in one request"
-                ),
-            );
+        if let Some(value) = write {
+            let key = key_of(op);
+            match &mut self.replaced {
+                Some(replaced) => replaced.push((key.clone(), writes.replace(key, Some(value)))),
+                None => drop(writes.replace(key, Some(value))),
+            }
         }
-        results.push(result);
+        let rows = result.rows.iter().flatten();
+        self.sent_bytes +=
+            rows.map(|row| sent_bytes(&row.key, row.value.as_str().len())).sum::<usize>()
+                + result.value.as_ref().map_or(0, |value| value.as_str().len());
+        if self.sent_bytes > RESULT_BYTES {
+            let what = format!("the results pass the limit of {RESULT_BYTES} bytes");
+            return failed(Code::RolledBack, what + ": read less in one request");
+        }
+        let memory_bytes = if op.writes() { 0 } else { result_bytes(&result) };
+        self.memory_bytes += memory_bytes;
+        self.results.push(result);
+        let passed_bytes = writes.take_passed() * ROW_OVERHEAD_BYTES;
+        Ok(Ok(LOOKUP_EFFORT + (read_bytes + memory_bytes + passed_bytes) as Effort))
     }
-    Ok(Ok(results))
+
+    pub fn undo(self, writes: &mut Writes) {
+        for (key, write) in self.replaced.into_iter().flatten().rev() {
+            writes.replace(key, write);
+        }
+    }
+
+    pub fn into_results(self) -> Vec<OpResult> {
+        self.results
+    }
 }
 
-fn run_one(op: &Op, state: &State, writes: &mut Writes) -> Result<Result<OpResult, String>> {
-    let key = key::join(&op.table, op.action.key().unwrap_or_default());
-    let current = || writes.get(&key).map_or_else(|| state.get(&key), |own| Ok(own.clone()));
-    let stored = |value: &Json| Some(Bytes::copy_from_slice(value.as_str().as_bytes()));
-    let mut result = OpResult::default();
-    let written = match &op.action {
-        Action::Get { .. } => {
-            result.value = current()?.map(|value| json(&value)).transpose()?;
-            result.found = Some(result.value.is_some());
-            return Ok(Ok(result));
-        }
-        Action::Scan(scan) => {
-            let Page { rows, more } = page(&scanned(&op.table, scan), scan.limit, state, writes)?;
-            return Ok(Ok(OpResult { rows: Some(rows), more: Some(more), ..result }));
-        }
-        Action::Check { equals, .. } => {
-            return Ok(match (current()?, equals) {
-                (None, None) => Ok(result),
-                (Some(value), Some(expected))
-                    if same_json(str::from_utf8(&value)?, expected.as_str()) =>
-                {
-                    Ok(result)
-                }
-                (Some(_), Some(_)) => Err("has another value".into()),
-                (Some(_), None) => Err("exists".into()),
-                (None, Some(_)) => Err("does not exist".into()),
-            });
-        }
-        Action::Insert { .. } if current()?.is_some() => return Ok(Err("already exists".into())),
-        Action::Put { value, .. } | Action::Insert { value, .. } => stored(value),
-        Action::Delete { .. } => {
-            result.found = Some(current()?.is_some());
-            None
-        }
-        Action::Add { by, min, max, .. } => match add(current()?.as_deref(), *by, *min, *max) {
-            Ok(sum) => stored(result.value.insert(sum.into())),
-            Err(cause) => return Ok(Err(cause)),
-        },
+/// An op's result, and its write if it makes one; or why it fails.
+type Ran = Result<(OpResult, Option<Option<Bytes>>), String>;
+
+fn run(op: &Op, state: &State, writes: &mut Writes, read_bytes: &mut usize) -> Result<Ran> {
+    let stored = |value: &Json| Some(Some(Bytes::copy_from_slice(value.as_str().as_bytes())));
+    let empty = OpResult::default();
+    let current = match &op.action {
+        Action::Put { .. } | Action::Scan(_) => None,
+        _ => writes.get(&key_of(op), state)?,
     };
-    writes.insert(key, written);
-    Ok(Ok(result))
+    *read_bytes = current.as_ref().map_or(0, Bytes::len);
+    let found = Some(current.is_some());
+    Ok(match (&op.action, current) {
+        (Action::Get { .. }, value) => {
+            let value = value.map(|value| json(&value)).transpose()?;
+            Ok((OpResult { found, value, ..empty }, None))
+        }
+        (Action::Scan(scan), _) => {
+            let Page { rows, more } = writes.page(&op.table, scan, state)?;
+            Ok((OpResult { rows: Some(rows), more: Some(more), ..empty }, None))
+        }
+        (Action::Check { equals: None, .. }, None) => Ok((empty, None)),
+        (Action::Check { equals: None, .. }, Some(_)) => Err("exists".into()),
+        (Action::Check { .. }, None) => Err("does not exist".into()),
+        (Action::Check { equals: Some(expected), .. }, Some(value)) => {
+            *read_bytes = CHECK_FACTOR * (value.len() + expected.as_str().len());
+            let is_same = same_json(str::from_utf8(&value)?, expected.as_str());
+            if is_same { Ok((empty, None)) } else { Err("has another value".into()) }
+        }
+        (Action::Insert { .. }, Some(_)) => Err("already exists".into()),
+        (Action::Put { value, .. } | Action::Insert { value, .. }, _) => Ok((empty, stored(value))),
+        (Action::Delete { .. }, _) => Ok((OpResult { found, ..empty }, Some(None))),
+        (Action::Add { by, min, max, .. }, value) => {
+            add(value.as_deref(), *by, *min, *max).map(Json::from).map(|sum| {
+                let write = stored(&sum);
+                (OpResult { value: Some(sum), ..empty }, write)
+            })
+        }
+    })
 }
 
 fn add(current: Option<&[u8]>, by: i64, min: Option<i64>, max: Option<i64>) -> Result<i64, String> {
@@ -137,76 +170,5 @@ fn add(current: Option<&[u8]>, by: i64, min: Option<i64>, max: Option<i64>) -> R
         (Some(min), _) if sum < min => Err(format!("would fall below its min of {min}")),
         (_, Some(max)) if sum > max => Err(format!("would rise above its max of {max}")),
         _ => Ok(sum),
-    }
-}
-
-fn page(keys: &Range<Bytes>, limit: Option<usize>, state: &State, writes: &Writes) -> Result<Page> {
-    let limit = limit.unwrap_or(DEFAULT_SCAN_ROWS).min(SCAN_ROWS);
-    let own = writes
-        .range::<Bytes, _>(keys.clone())
-        .map(|(key, value)| (key::split(key).1, value.as_deref()));
-    let (mut rows, mut bytes) = (Vec::new(), 0);
-    for row in overlay(own, state.scan(keys)?) {
-        if rows.len() == limit || bytes >= PAGE_BYTES {
-            return Ok(Page { rows, more: true });
-        }
-        let (key, value) = row?;
-        let row = Row { key: String::from_utf8(key.to_vec())?, value: json(&value)? };
-        bytes += row_bytes(&row);
-        rows.push(row);
-    }
-    Ok(Page { rows, more: false })
-}
-
-fn row_bytes(row: &Row) -> usize {
-    row.key.len() + row.value.as_str().len() + OVERHEAD_BYTES
-}
-
-fn json(stored: &[u8]) -> Result<Json> {
-    Ok(serde_json::from_slice(stored)?)
-}
-
-/// A read outside any branch.
-pub enum PlainRead {
-    Key(Bytes),
-    Range(Range<Bytes>, Option<usize>),
-}
-
-fn scanned(table: &str, scan: &Scan) -> Range<Bytes> {
-    key::scanned(table, scan.prefix.as_deref().unwrap_or_default(), scan.after.as_deref())
-}
-
-impl PlainRead {
-    pub fn key(table: &str, key: &str) -> Self {
-        Self::Key(key::join(table, key))
-    }
-
-    pub fn scan(table: &str, scan: &Scan) -> Self {
-        Self::Range(scanned(table, scan), scan.limit)
-    }
-
-    pub fn lock(&self) -> Lock {
-        match self {
-            Self::Key(key) => Lock::key(key.clone(), Mode::Peek),
-            Self::Range(keys, _) => Lock::range(keys.clone(), Mode::Peek),
-        }
-    }
-
-    pub fn run(&self, state: &State) -> Result<Result<Reply, Error>> {
-        Ok(match self {
-            Self::Range(keys, limit) => Ok(page(keys, *limit, state, &Writes::new())?.into()),
-            Self::Key(key) => state
-                .get(key)?
-                .map(|value| json(&value))
-                .transpose()?
-                .map(Reply::from)
-                .ok_or_else(|| {
-                    let (table, key) = key::split(key);
-                    Error::new(
-                        Code::NotFound,
-                        format!("table {table:?} has no key {:?}", String::from_utf8_lossy(key)),
-                    )
-                }),
-        })
     }
 }

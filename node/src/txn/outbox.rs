@@ -8,82 +8,123 @@ use std::collections::VecDeque;
 use std::mem;
 
 use bytes::Bytes;
-use xashard_client::wire::{ExpireDecisions, OpResult, Reply};
-use xashard_client::{Error, Xid};
+use xashard_client::wire::{Answer, ExpireDecisions, Reply, Verdict};
+use xashard_client::{Error, Gtrid, Xid};
 
-use super::Output;
-use crate::format::{Event, encode};
-use crate::txn::locks::Owner;
-use crate::txn::{Refusal, Ticket};
+use super::answer_size::{SMALL_ANSWER_BYTES, large_reply_bytes};
+use super::locks::Owner;
+use super::{Answered, Output, Refusal, Ticket};
+use crate::format::{Event, Outcome, encode};
 
 /// What is left to do when an event of this primary is applied.
 pub struct AfterCommit {
-    pub ticket: Ticket,
+    pub(super) ticket: Ticket,
     /// Whose locks cover the event.
-    pub owner: Option<Owner>,
-    pub xid: Option<Xid>,
-    pub reply: Owed,
+    pub(super) owner: Option<Owner>,
+    pub(super) xid: Option<Xid>,
+    /// How the event ends the XID's branch, if it does.
+    pub(super) outcome: Option<Outcome>,
+    pub(super) reply: PendingReply,
 }
 
-pub enum Owed {
-    Answer(Option<Vec<OpResult>>),
-    Aborted(xashard_client::Gtrid),
+#[expect(clippy::large_enum_variant, reason = "nearly every reply is the large one")]
+pub enum PendingReply {
+    /// An [`Answer`] gets the event's GTID.
+    Ready(Reply),
+    Aborted(Gtrid, Verdict),
     Decisions(ExpireDecisions),
 }
 
 type Unconfirmed = Vec<(Ticket, Result<Reply, Error>)>;
 
-#[derive(Default)]
 pub struct Outbox {
     /// In log order. The last `unproposed.len()` are not yet in the log.
     logging: VecDeque<(Event, AfterCommit)>,
-    unproposed: Vec<Bytes>,
+    unproposed: VecDeque<Bytes>,
     unconfirmed: Unconfirmed,
     confirming: Unconfirmed,
     confirmations: u64,
-    pub work: Vec<Output>,
+    /// What the large answers that wait here take.
+    held_bytes: usize,
+    /// What large answers may take, here and on their way to clients.
+    pub room_bytes: usize,
+    pub outputs: Vec<Output>,
+}
+
+impl PendingReply {
+    pub fn done() -> Self {
+        Self::Ready(Answer::default().into())
+    }
+
+    fn bytes(&self) -> usize {
+        if let Self::Ready(reply) = self { large_reply_bytes(reply) } else { 0 }
+    }
 }
 
 impl Outbox {
-    pub fn log(&mut self, event: Event, sequel: AfterCommit) {
-        self.unproposed.push(encode(&event).into());
-        self.logging.push_back((event, sequel));
-    }
-
-    pub fn confirm(&mut self, ticket: Ticket, answer: Result<Reply, Error>) {
-        self.unconfirmed.push((ticket, answer));
-    }
-
-    pub fn refuse(&mut self, ticket: Ticket, refusal: impl Into<Refusal>) {
-        self.work.push(Output::Answer(ticket, Err(refusal.into())));
+    pub fn new() -> Self {
+        let (logging, unproposed, unconfirmed, confirming, outputs) = Default::default();
+        let (confirmations, held_bytes, room_bytes) = (0, 0, usize::MAX);
+        Self {
+            logging,
+            unproposed,
+            unconfirmed,
+            confirming,
+            confirmations,
+            held_bytes,
+            room_bytes,
+            outputs,
+        }
     }
 
     pub fn len(&self) -> usize {
         self.logging.len() + self.unconfirmed.len() + self.confirming.len()
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
+    /// Whether an answer of this size may be made, beside others of `unfinished_bytes`. Any one
+    /// fits while some room is left, so that the largest is not refused for ever.
+    pub fn check_room(&self, bytes: usize, unfinished_bytes: usize) -> Result<(), Error> {
+        if bytes <= SMALL_ANSWER_BYTES || self.held_bytes + unfinished_bytes < self.room_bytes {
+            return Ok(());
+        }
+        Err(Error::overloaded(
+            "the replica holds too many large answers that are not read yet: try again shortly",
+        ))
+    }
+
+    pub fn log(&mut self, ticket: Ticket, owner: Option<Owner>, event: Event, reply: PendingReply) {
+        self.held_bytes += reply.bytes();
+        self.unproposed.push_back(encode(&event).into());
+        let (xid, outcome) = (event.xid().cloned(), event.outcome());
+        self.logging.push_back((event, AfterCommit { ticket, owner, xid, outcome, reply }));
+    }
+
+    pub fn confirm(&mut self, ticket: Ticket, answer: Result<Reply, Error>) {
+        self.held_bytes += answer.as_ref().map_or(0, large_reply_bytes);
+        self.unconfirmed.push((ticket, answer));
+    }
+
+    pub fn send(&mut self, ticket: Ticket, answer: Answered) {
+        let bytes = answer.as_ref().map_or(0, large_reply_bytes);
+        self.room_bytes = self.room_bytes.saturating_sub(bytes);
+        self.outputs.push(Output::Answer(ticket, answer));
     }
 
     pub fn take_proposals(&mut self, max_bytes: usize) -> Vec<Bytes> {
-        let mut bytes = 0;
-        let fitting = self
-            .unproposed
-            .iter()
-            .take_while(|event| {
-                bytes += event.len();
-                bytes <= max_bytes
-            })
-            .count();
-        self.unproposed.drain(..fitting.max(1).min(self.unproposed.len())).collect()
+        let (mut events, mut bytes) = (Vec::new(), 0);
+        while let Some(event) =
+            self.unproposed.pop_front_if(|next| bytes == 0 || bytes + next.len() <= max_bytes)
+        {
+            bytes += event.len();
+            events.push(event);
+        }
+        events
     }
 
     pub fn next_committed(&mut self) -> Option<(Event, AfterCommit)> {
-        self.logging.pop_front()
+        self.logging.pop_front().inspect(|(_, after)| self.held_bytes -= after.reply.bytes())
     }
 
-    /// A context for Raft's read-index, if one is due. One runs at a time, and covers all that waited.
     pub fn begin_confirmation(&mut self) -> Option<Vec<u8>> {
         (self.confirming.is_empty() && !self.unconfirmed.is_empty()).then(|| {
             self.confirming = mem::take(&mut self.unconfirmed);
@@ -94,36 +135,31 @@ impl Outbox {
 
     pub fn confirmed(&mut self, context: &[u8]) {
         if context == self.confirmations.to_le_bytes() {
-            let answers = self.confirming.drain(..);
-            self.work
-                .extend(answers.map(|(ticket, answer)| {
-                    Output::Answer(ticket, answer.map_err(Refusal::Error))
-                }));
+            for (ticket, answer) in mem::take(&mut self.confirming) {
+                self.held_bytes -= answer.as_ref().map_or(0, large_reply_bytes);
+                self.send(ticket, answer.map_err(Refusal::Error));
+            }
         }
     }
 
     /// Fails everything that is owed, here and to `unlogged`.
-    pub fn abandon(mut self, unlogged: impl Iterator<Item = Ticket>) -> Vec<Output> {
+    pub fn abandon(mut self, unlogged: Vec<Ticket>) -> Vec<Output> {
         let proposed = self.logging.len() - self.unproposed.len();
-        let mut tickets = self.logging.iter().map(|(_, sequel)| sequel.ticket);
-        let unknown = "the primary lost its role before a majority confirmed the event, which may still commit: ask again";
-        let fail = |ticket: Ticket, error: Error| Output::Answer(ticket, Err(error.into()));
-        self.work.extend(
-            tickets
-                .by_ref()
-                .take(proposed)
-                .map(|ticket| fail(ticket, Error::outcome_unknown(unknown))),
-        );
-
         let unconfirmed =
             self.unconfirmed.iter().chain(&self.confirming).map(|(ticket, _)| *ticket);
-        let no_effect = "the primary lost its role, and its unprepared branches with it: try again";
-        self.work.extend(
-            tickets
-                .chain(unconfirmed)
-                .chain(unlogged)
-                .map(|ticket| fail(ticket, Error::unavailable(no_effect))),
-        );
-        self.work
+        let tickets = self.logging.iter().map(|(_, after)| after.ticket);
+        for (position, ticket) in tickets.chain(unconfirmed).chain(unlogged).enumerate() {
+            let error = if position < proposed {
+                Error::outcome_unknown(
+                    "the primary lost its role before a majority confirmed the event, which may still commit: ask again",
+                )
+            } else {
+                Error::unavailable(
+                    "the primary lost its role, and its unprepared branches with it: try again",
+                )
+            };
+            self.outputs.push(Output::Answer(ticket, Err(error.into())));
+        }
+        self.outputs
     }
 }

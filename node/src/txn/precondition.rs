@@ -1,5 +1,6 @@
 //! Entity tags, and the conditions on them that RFC 9110 defines.
 
+use xashard_client::{Code, Error};
 use xxhash_rust::xxh3::xxh3_128;
 
 /// The tag of a stored value, less its quotes. It follows from the bytes alone, so every replica
@@ -33,6 +34,14 @@ impl Tags {
 }
 
 impl Precondition {
+    /// `tag` is `None` for a key that is absent.
+    pub fn check(&self, tag: Option<&str>) -> Result<(), Error> {
+        let Some(header) = self.failed_header(tag) else { return Ok(()) };
+        let found = tag.map_or("is absent".into(), |tag| format!("has the ETag \"{tag}\""));
+        let message = format!("the key {found}, so {header} does not hold: read it again");
+        Err(Error::new(Code::Integrity, message))
+    }
+
     /// The name of the first header that does not hold for a key with this tag.
     pub fn failed_header(&self, tag: Option<&str>) -> Option<&'static str> {
         match (&self.if_match, &self.if_none_match) {

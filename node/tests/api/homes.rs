@@ -23,7 +23,9 @@ async fn results_and_failures_keep_the_order_of_the_request() {
     let taken = json!({"op": "insert", "table": "t", "key": "a", "value": 3});
     for (good, bad) in [("east", "west"), ("west", "east")] {
         let said = east.transact(json!([on(good, put("b", 1)), on(bad, taken.clone())])).await;
-        assert_eq!(said.is(409, "XA_RBINTEGRITY")["op"], 1);
+        let error = said.is(409, "XA_RBINTEGRITY");
+        assert_eq!(error["op"], 1);
+        assert!(error["message"].as_str().unwrap().contains("op 1"), "{error}");
     }
     for api in [&east, &west] {
         assert_eq!(api.value("b").await, None);
@@ -82,6 +84,35 @@ async fn a_waiter_makes_the_primary_resolve_a_dead_coordinators_branch() {
         })
         .await;
     }
+}
+
+#[tokio::test]
+async fn short_waits_that_are_tried_again_free_a_dead_coordinators_key() {
+    let (_cluster, east, west) = two_shards(&[]).await;
+    HalfDone::prepare(&east, &west, "k").await;
+    let write = json!({"ops": [put("k", 2)], "lock_wait_ms": 200});
+    eventually("the key", async || {
+        east.post("/v1/transactions", write.clone()).await.status == 200
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_scan_that_waits_for_a_branch_in_doubt_holds_up_no_writer() {
+    let mut site = Site::new();
+    let (east, west) = site.two_shards(&[]).await;
+    let orphan = HalfDone::prepare(&east, &west, "held").await;
+    let nowhere = json!({"east": [east.url], "west": [site.url(9)]});
+    east.put("/v1/admin/directory", json!({"shards": nowhere})).await.ok();
+    let writer = async {
+        east.await_waiters(1).await;
+        east.post("/v1/transactions", json!({"ops": [put("other", 1)], "lock_wait_ms": 1}))
+            .await
+            .ok();
+        east.xa(&orphan.xid, "rollback", json!({"heuristic": true})).await.ok();
+    };
+    let (scan, ()) = tokio::join!(east.get("/v1/tables/t/keys"), writer);
+    assert_eq!(scan.ok()["rows"], json!([{"key": "other", "value": 1}]));
 }
 
 #[tokio::test]

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use xashard_client::limits::{
     BRANCH_WRITE_BYTES, JSON_DEPTH, KEY_BYTES, OPS, REQUEST_BYTES, SCAN_ROWS, TABLE_NAME_BYTES,
-    VALUE_BYTES,
+    TABLES, VALUE_BYTES,
 };
 
 use crate::support::{one_replica, put, raw_connection, read_answer};
@@ -100,4 +100,16 @@ async fn a_branchs_writes() {
     }
     write(last).await.refuses(413, "writes");
     api.xa("x", "rollback", json!({})).await.ok();
+}
+
+#[tokio::test]
+async fn tables_of_a_shard() {
+    let (_cluster, api) = one_replica().await;
+    let write_to =
+        |table: usize| json!({"op": "put", "table": table.to_string(), "key": "k", "value": 1});
+    api.transact((0..TABLES).map(write_to).collect()).await.ok();
+    api.transact(json!([write_to(TABLES)])).await.refuses(413, "tables");
+    api.put("/v1/tables/more", json!({})).await.refuses(413, "tables");
+    api.delete("/v1/tables/0").await.ok();
+    api.transact(json!([write_to(TABLES)])).await.ok();
 }

@@ -9,6 +9,7 @@ mod isolation;
 mod limits;
 mod observing;
 mod ops;
+mod outcomes;
 mod overload;
 mod states;
 mod support;

@@ -72,6 +72,18 @@ async fn a_restored_home_never_says_aborted_of_what_it_decided_later() {
 }
 
 #[tokio::test]
+async fn a_restored_home_calls_nothing_expired_that_can_still_commit() {
+    let old = one_shard().replicas(1).start().await;
+    let file = back_up(&old, "east").await;
+    let new = one_shard().replicas(1).arg(&format!("--restore=east={file}")).start().await;
+    let client = new.client();
+    let under_way = Gtrid::begin(client.now_ms(), &client.new_secret());
+    let ask = Request::Resolve(under_way, Resolve { uid: None, dry_run: true });
+    let verdict = Verdict::try_from(client.call("east", ask).await.unwrap()).unwrap();
+    assert_eq!(verdict.outcome, Decided::Undecided);
+}
+
+#[tokio::test]
 async fn a_damaged_backup_is_refused_and_leaves_the_replica_blank() {
     let old = one_shard().replicas(1).start().await;
     run(&old, &["put", "t", "k", "1"]).await;

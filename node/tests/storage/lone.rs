@@ -56,7 +56,7 @@ impl Lone {
         let mut answer = None;
         loop {
             let work = self.replica.poll()?;
-            if work.is_empty() {
+            if work.is_empty() && !self.replica.has_backlog() {
                 return Ok(answer);
             }
             for work in work {

@@ -144,6 +144,28 @@ fn one_decision_wins_when_a_resolver_overtakes_a_paused_coordinator() {
 }
 
 #[test]
+fn a_transaction_across_shards_waits_for_a_lock_as_long_as_it_asked() {
+    for held in ["east", "west"] {
+        simulate(0, async move {
+            let (east, west) = east_and_west().await;
+            let holder = if held == "east" { &east } else { &west };
+            call(holder, prepare("holder", &[put("k", 0)])).await.unwrap();
+            let ops = vec![increment("k").on("east"), increment("k").on("west")];
+            let transact = Transact { ops, lock_wait_ms: Some(120_000) };
+            let coordinator = Coordinator::new(Client::APPLICATION);
+            let ((answer, second_phase), _) = join(coordinator.transact("east", transact), async {
+                sleep(100_000).await;
+                call(holder, rollback("holder")).await.unwrap()
+            })
+            .await;
+            answer.unwrap();
+            second_phase.run().await;
+            assert_eq!(values(&east, &west).await, (Some(1), Some(1)));
+        });
+    }
+}
+
+#[test]
 fn a_decision_is_kept_for_as_long_as_a_participant_may_need_it() {
     simulate(0, async {
         let (east, west) = east_and_west().await;

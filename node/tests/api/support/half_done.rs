@@ -11,21 +11,25 @@ use super::{Api, put};
 pub struct HalfDone {
     pub gtrid: Gtrid,
     pub xid: String,
+    pub home: Value,
     decision: Value,
 }
 
 impl HalfDone {
     pub async fn prepare(east: &Api, west: &Api, key: &str) -> Self {
+        Self::begun_at(now_ms(), east, west, json!([put(key, 1)])).await
+    }
+
+    pub async fn begun_at(begun_ms: u64, east: &Api, west: &Api, ops: Value) -> Self {
         let secret = Secret::random();
-        let gtrid =
-            Gtrid::begin(SystemTime::UNIX_EPOCH.elapsed().unwrap().as_millis() as u64, &secret);
+        let gtrid = Gtrid::begin(begun_ms, &secret);
         let (xid, uid) = (format!("{gtrid},east"), west.get("/v1/status").await.ok()["uid"].take());
-        let work =
-            json!({"ops": [put(key, 1)], "then": "prepare", "home": {"shard": "west", "uid": uid}});
+        let home = json!({"shard": "west", "uid": uid});
+        let work = json!({"ops": ops, "then": "prepare", "home": home});
         let gtid = east.xa(&xid, "start", work).await.ok()["gtid"].take();
         let participants = json!([{"shard": "east", "gtid": gtid}]);
         let decision = json!({"uid": uid, "secret": secret, "participants": participants});
-        Self { gtrid, xid, decision }
+        Self { gtrid, xid, home, decision }
     }
 
     pub fn commit_at_home(&self) -> (String, Value) {
@@ -42,4 +46,8 @@ impl HalfDone {
         let path = format!("/v1/decisions/{}/resolve", self.gtrid);
         west.post(&path, json!({"dry_run": true})).await.ok()["outcome"].take()
     }
+}
+
+pub fn now_ms() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap().as_millis() as u64
 }

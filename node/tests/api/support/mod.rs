@@ -14,7 +14,7 @@ pub use xashard_e2e::local::{Cluster, Signal};
 
 pub use self::api::{Api, Said};
 pub use self::authority::CertificateAuthority;
-pub use self::half_done::HalfDone;
+pub use self::half_done::{HalfDone, now_ms};
 pub use self::raw::{raw_connection, raw_exchange, read_answer, read_until};
 pub use self::site::{ADMIN, APPLICATION, Site, TOKENS, form, member};
 

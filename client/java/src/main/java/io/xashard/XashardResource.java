@@ -26,6 +26,10 @@ public final class XashardResource implements XAResource {
   private volatile BranchId current;
   /** Whether ops of the current branch went unanswered, so that nobody knows what it holds. */
   private volatile boolean opsUnknown;
+  /** The last branch that this resource worked in, until it sends a commit for it. */
+  private volatile BranchId uncommitted;
+  /** The last branch whose one-phase commit ended with its outcome unknown. */
+  private volatile BranchId inDoubt;
 
   XashardResource(Replicas replicas, Duration lockWait) {
     this.replicas = replicas;
@@ -75,6 +79,10 @@ public final class XashardResource implements XAResource {
     replicas.postOnce(path(xid, "start"), body, Duration.ZERO).orThrow();
     opsUnknown = false;
     current = BranchId.of(xid);
+    uncommitted = current;
+    if (current.equals(inDoubt)) {
+      inDoubt = null;
+    }
   }
 
   @Override
@@ -107,20 +115,31 @@ public final class XashardResource implements XAResource {
   @Override
   public void commit(Xid xid, boolean onePhase) throws XashardException {
     JsonObject body = onePhase ? flag("one_phase") : new JsonObject();
-    Answer answer = replicas.postUntilAnswered(path(xid, "commit"), body);
+    String path = path(xid, "commit");
+    boolean isFirstCommit = BranchId.of(xid).equals(uncommitted);
+    if (isFirstCommit) {
+      uncommitted = null;
+    }
+    Answer answer = replicas.postUntilAnswered(path, body);
     if (answer.endedAs(COMMITTED)) {
       return;
     }
     if (!onePhase) {
       throwIfEnded(answer, ROLLED_BACK, XAException.XA_HEURRB);
       answer.orThrow();
-    } else if (answer.resent() && answer.isGone() && !answer.endedAs(ROLLED_BACK)) {
+      return;
+    }
+    boolean isUntold = answer.isGone() && !answer.endedAs(ROLLED_BACK);
+    if (isUntold && (answer.resent() || !isFirstCommit)) {
+      inDoubt = BranchId.of(xid);
       throw new XashardException(
           XAException.XAER_RMFAIL,
-          "the commit's answer was lost and the branch is gone: read its keys for the outcome");
-    } else {
-      ofOpenBranch(answer);
+          "the branch is gone, and an earlier commit may have ended it: read its keys to find out");
     }
+    if (answer.isUnknown()) {
+      inDoubt = BranchId.of(xid);
+    }
+    ofOpenBranch(answer);
   }
 
   @Override
@@ -130,8 +149,8 @@ public final class XashardResource implements XAResource {
       current = null;
     }
     throwIfEnded(answer, COMMITTED, XAException.XA_HEURCOM);
-    // A branch that is gone and did not commit is what was asked for.
-    if (!answer.isGone()) {
+    // A branch that is gone is what was asked for, unless a commit may have ended it.
+    if (!answer.isGone() || BranchId.of(xid).equals(inDoubt) && !answer.endedAs(ROLLED_BACK)) {
       answer.orThrow();
     }
   }

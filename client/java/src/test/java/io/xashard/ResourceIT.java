@@ -97,6 +97,24 @@ class ResourceIT {
   void aBranchThatOnlyReadIsReadOnly() throws Exception {
     work(resource, xid, Op.get("t", key));
     assertEquals(XAResource.XA_RDONLY, resource.prepare(xid));
+    resource.rollback(xid);
+  }
+
+  @Test
+  void aUseOfAnXidThatDiedWithItsPrimaryIsNotTakenForTheOneThatCommitted() throws Exception {
+    work(resource, xid, Op.add("t", key, 1));
+    resource.commit(xid, true);
+    work(resource, xid, Op.add("t", key, 1));
+    Servers.killPrimary();
+    Servers.awaitAllReady();
+    assertRolledBack(() -> resource.commit(xid, true));
+    assertEquals("1", Servers.read("t", key));
+  }
+
+  @Test
+  void aBranchThatOthersMayHaveCommittedIsNotCalledRolledBack() throws Exception {
+    assertFails(XAException.XAER_RMFAIL, () -> resource.commit(xid, true));
+    assertFails(XAException.XAER_NOTA, () -> resource.rollback(xid));
   }
 
   @Test

@@ -1,0 +1,407 @@
+//! A task's way from asking for locks to its event or its answer.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use anyhow::Result;
+use xashard_client::wire::{Answer, Decided, Reply, Resolve};
+use xashard_client::{Code, Error, Gtrid, Xid};
+
+use super::answer_size::large_reply_bytes;
+use super::branches::{Branches, UnderWay};
+use super::decisions::{self, Decisions};
+use super::locks::{Acquired, Owner};
+use super::ops::{self, Effort, LOOKUP_EFFORT};
+use super::outbox::{Outbox, PendingReply};
+use super::outcomes::Outcomes;
+use super::reads::PlainRead;
+use super::task::{Ending, OpsTask, Task};
+use super::xid_queue::XidQueue;
+use super::{Now, Ticket, admission, entity_tag};
+use crate::format::{EngineKind, Event, Ledger, Lock, Outcome, Prepared, key};
+use crate::store::State;
+
+/// What one turn may do: a thousand lookups, or 4 MiB of rows.
+const TURN_EFFORT: Effort = 4 << 20;
+const LOCK_EFFORT: Effort = 256;
+
+pub struct Executor {
+    pub shard: String,
+    pub now: Now,
+    pub branches: Branches,
+    pub xids: XidQueue,
+    pub outbox: Outbox,
+    pub outcomes: Outcomes,
+    pub decisions: Decisions,
+    /// Prepares that are logged but not applied.
+    pub preparing: usize,
+    /// Those that have their locks, and wait for a turn with effort left.
+    runnable: VecDeque<Owner>,
+    /// Of the results that they have so far.
+    runnable_bytes: usize,
+    effort_left: Effort,
+}
+
+impl Executor {
+    pub fn new(shard: String, now: Now, ledger: &Ledger) -> Self {
+        Self {
+            branches: Branches::restored(ledger, now.steady_ms),
+            decisions: Decisions::new(shard.clone(), ledger),
+            shard,
+            now,
+            xids: XidQueue::default(),
+            outbox: Outbox::new(),
+            outcomes: Outcomes::default(),
+            preparing: 0,
+            runnable: VecDeque::new(),
+            runnable_bytes: 0,
+            effort_left: TURN_EFFORT,
+        }
+    }
+
+    pub fn begin_turn(&mut self) {
+        self.effort_left = TURN_EFFORT;
+    }
+
+    pub fn has_effort_left(&self) -> bool {
+        self.effort_left > 0
+    }
+
+    pub fn spend_on_locks(&mut self, locks: usize) {
+        self.effort_left -= LOCK_EFFORT * (1 + locks as Effort);
+    }
+
+    pub fn waiting_requests(&self) -> usize {
+        self.outbox.len()
+            + self.branches.locks.waiter_count()
+            + self.xids.len()
+            + self.runnable.len()
+    }
+
+    pub fn has_runnable(&self) -> bool {
+        !self.runnable.is_empty() || self.branches.locks.has_woken()
+    }
+
+    pub fn begin(&mut self, owner: Owner, ticket: Ticket, task: Task, state: &State) -> Result<()> {
+        let footprint = task.footprint(&state.ledger);
+        if let Err(error) =
+            admission::check_growth(owner, &footprint, &self.branches, &state.ledger)
+        {
+            self.refuse(owner, ticket, task, error);
+            return Ok(());
+        }
+        self.branches.footprints.add(owner, footprint);
+        let request = UnderWay { ticket, task, since_ms: self.now.steady_ms };
+        self.lock_and_run(owner, request, state)
+    }
+
+    /// Gives one task that has its locks a slice. False if there is none.
+    pub fn run_next(&mut self, state: &State) -> Result<bool> {
+        let Some(owner) = self.branches.locks.next_granted().or_else(|| self.runnable.pop_front())
+        else {
+            return Ok(false);
+        };
+        match self.take_request(owner) {
+            // A plain read holds nothing, so a branch may have been prepared in its way meanwhile.
+            Some(request @ UnderWay { task: Task::Read(_), .. }) => {
+                self.lock_and_run(owner, request, state)?
+            }
+            Some(request) => self.run(owner, request, state)?,
+            None => {}
+        }
+        Ok(true)
+    }
+
+    /// Rolls an open branch back, and answers its request, if one is under way, with `error`.
+    pub fn abort(&mut self, owner: Owner, error: Error) {
+        match self.take_request(owner) {
+            Some(UnderWay { ticket, task, .. }) => {
+                self.fail(owner, ticket, task.ends_branch(), error)
+            }
+            None => self.branches.doom(owner, error.code),
+        }
+    }
+
+    pub fn give_up_waiting(&mut self, owner: Owner, code: Code, why: &str) {
+        let request = self.branches.get(owner).and_then(|open| open.request.as_ref());
+        let Some((UnderWay { task, .. }, lock)) = request.zip(self.branches.locks.awaited(owner))
+        else {
+            return;
+        };
+        let (table, key) = key::split(&lock.start);
+        let key = String::from_utf8_lossy(key);
+        let what = if lock.end.is_some() { "the keys from" } else { "key" };
+        let wait = format!("the wait for {what} {key:?} of table {table:?} {why}");
+        let error = match task {
+            Task::Resolve(gtrid, _) => {
+                Error::unavailable(format!("transaction {gtrid} is being decided: ask again"))
+            }
+            _ => Error::new(code, wait + ", so the work is rolled back: try again"),
+        };
+        let op = task.ops().iter().position(|op| ops::lock(op).start == lock.start);
+        self.abort(owner, error.with(|error| error.op = op));
+    }
+
+    /// Ends a branch for which no event is logged.
+    pub fn discard(&mut self, owner: Owner, outcome: Option<Outcome>) {
+        if let Some(xid) = self.branches.close(owner).xid {
+            self.outcomes.record(&xid, outcome);
+        }
+        self.spend_on_locks(self.branches.locks.held(owner).len());
+        self.branches.release(owner);
+    }
+
+    pub fn log(&mut self, ticket: Ticket, owner: Option<Owner>, event: Event, reply: PendingReply) {
+        if let Some(xid) = event.xid() {
+            self.xids.occupy(xid);
+        }
+        self.outbox.log(ticket, owner, event, reply);
+    }
+
+    /// For an answer that took work to make, and may be large.
+    pub fn answer_read(&mut self, ticket: Ticket, answer: Result<Reply, Error>) {
+        let bytes = answer.as_ref().map_or(0, large_reply_bytes);
+        self.effort_left -= LOOKUP_EFFORT + bytes as Effort;
+        match self.outbox.check_room(bytes, self.runnable_bytes) {
+            Ok(()) => self.outbox.confirm(ticket, answer),
+            Err(error) => self.outbox.send(ticket, Err(error.into())),
+        }
+    }
+
+    /// The open branch that this shard has of a transaction.
+    pub fn own_branch(&self, gtrid: &Gtrid) -> Option<Owner> {
+        self.branches.open_owner(&Xid::on_shard(gtrid, &self.shard).ok()?)
+    }
+
+    pub fn take_request(&mut self, owner: Owner) -> Option<UnderWay> {
+        self.branches.get(owner)?;
+        let open = self.branches.open(owner);
+        let request = open.request.take()?;
+        if let Some(xid) = &open.xid {
+            self.xids.free(xid);
+        }
+        self.runnable_bytes -= result_bytes(&request.task);
+        self.spend_on_locks(request.task.ops().len() / 64);
+        Some(request)
+    }
+
+    fn put_off(&mut self, owner: Owner, request: UnderWay) {
+        self.runnable_bytes += result_bytes(&request.task);
+        let open = self.branches.open(owner);
+        open.request = Some(request);
+        if let Some(xid) = &open.xid {
+            self.xids.occupy(xid);
+        }
+        self.branches.watch(owner);
+        if self.branches.locks.awaited(owner).is_none() {
+            self.runnable.push_back(owner);
+        }
+    }
+
+    fn lock_and_run(&mut self, owner: Owner, request: UnderWay, state: &State) -> Result<()> {
+        let locks = request.task.locks(self.branches.open(owner).xid.as_ref());
+        // The resolver must not wait behind a home's request, which may itself wait for long.
+        let urgent = matches!(request.task, Task::Resolve(..));
+        let count = locks.len();
+        match self.branches.locks.acquire(owner, locks, urgent) {
+            Acquired::Granted if self.has_effort_left() => self.run(owner, request, state)?,
+            Acquired::Granted | Acquired::Waiting => self.put_off(owner, request),
+            Acquired::Deadlock => {
+                self.put_off(owner, request);
+                self.give_up_waiting(owner, Code::Deadlock, "would have deadlocked");
+            }
+        }
+        self.spend_on_locks(count);
+        Ok(())
+    }
+
+    /// The owner holds all the task's locks.
+    fn run(&mut self, owner: Owner, request: UnderWay, state: &State) -> Result<()> {
+        let (ticket, tables) = (request.ticket, &state.ledger.tables);
+        let answer = match request.task {
+            Task::Ops(_) => return self.run_ops(owner, request, state),
+            Task::Read(read) => PlainRead::run(&read, state)?,
+            Task::Resolve(gtrid, asked) => return self.resolve(owner, ticket, gtrid, asked, state),
+            Task::CreateTable(name, engine) => match tables.get(&name) {
+                Some(table) => existing_table(&name, table.engine, engine),
+                None => {
+                    self.commit(
+                        owner,
+                        ticket,
+                        Event::CreateTable(name, engine),
+                        PendingReply::done(),
+                    );
+                    return Ok(());
+                }
+            },
+            Task::DropTable(name) if tables.contains_key(&name) => {
+                self.commit(owner, ticket, Event::DropTable(name), PendingReply::done());
+                return Ok(());
+            }
+            Task::DropTable(name) => {
+                Err(Error::new(Code::NotFound, format!("there is no table {name:?}")))
+            }
+        };
+        self.discard(owner, None);
+        self.answer_read(ticket, answer);
+        Ok(())
+    }
+
+    fn commit(&mut self, owner: Owner, ticket: Ticket, event: Event, reply: PendingReply) {
+        self.branches.close(owner);
+        self.log(ticket, Some(owner), event, reply);
+    }
+
+    fn resolve(
+        &mut self,
+        owner: Owner,
+        ticket: Ticket,
+        gtrid: Gtrid,
+        asked: Resolve,
+        state: &State,
+    ) -> Result<()> {
+        let mut answer = self.decisions.verdict(&gtrid, &asked, state)?;
+        if let Some(verdict) = answer.as_mut().ok().filter(|it| it.outcome == Decided::Undecided) {
+            if !asked.dry_run {
+                let verdict =
+                    decisions::verdict(decisions::abort_outcome(&asked, &state.ledger), vec![]);
+                let reply = PendingReply::Aborted(gtrid.clone(), verdict);
+                self.commit(owner, ticket, Event::Abort(gtrid), reply);
+                return Ok(());
+            }
+            // A coordinator that gives no timeout sends no keep-alives either. Its waiting request
+            // is then the only sign of its life.
+            let own = self.own_branch(&gtrid).and_then(|own| self.branches.get(own));
+            let request =
+                own.filter(|open| open.timeout_ms.is_none()).and_then(|it| it.request.as_ref());
+            if let Some(decision) = request.and_then(|request| request.task.decision()) {
+                verdict.participants = decision.participants.clone();
+            }
+        }
+        self.discard(owner, None);
+        self.outbox.confirm(ticket, answer.map(Reply::from));
+        Ok(())
+    }
+
+    fn run_ops(&mut self, owner: Owner, mut request: UnderWay, state: &State) -> Result<()> {
+        let (ticket, ends_branch) = (request.ticket, request.task.ends_branch());
+        let mut ran = Ok(());
+        if let Some((decision, xid)) =
+            request.task.decision().zip(self.branches.open(owner).xid.as_ref())
+        {
+            ran = self.decisions.check_commit(&xid.gtrid(), decision, state)?;
+        }
+        let Task::Ops(task) = &mut request.task else { unreachable!("only ops are run so") };
+        if let Some((wanted, op)) = task.precondition.take().zip(task.run.ops().first()) {
+            let tag = state.get(&ops::key_of(op))?.map(|value| entity_tag(&value));
+            ran = wanted.check(tag.as_deref());
+        }
+        while ran.is_ok() && !task.run.is_done() && self.has_effort_left() {
+            let writes = &mut self.branches.open(owner).writes;
+            ran = task.run.step(state, writes)?.map(|effort| self.effort_left -= effort);
+        }
+        let has_room = self.outbox.check_room(task.run.memory_bytes, self.runnable_bytes);
+        match (ran, has_room) {
+            (Err(error), _) => self.fail(owner, ticket, ends_branch, error),
+            (_, Err(error)) => self.refuse(owner, ticket, request.task, error),
+            _ if !task.run.is_done() => self.put_off(owner, request),
+            _ => self.conclude(owner, ticket, request.task, &state.ledger),
+        }
+        Ok(())
+    }
+
+    fn conclude(&mut self, owner: Owner, ticket: Ticket, task: Task, ledger: &Ledger) {
+        let Task::Ops(task) = task else { unreachable!("only ops are run so") };
+        let has_locks = !self.branches.locks.held(owner).is_empty();
+        let is_logged = !self.branches.open(owner).writes.is_empty()
+            || match &task.ending {
+                Some(Ending::Prepare { home, hold_reads }) => {
+                    *hold_reads || (home.is_some() && has_locks)
+                }
+                Some(Ending::Commit(decision)) => decision.is_some(),
+                None => false,
+            };
+        if is_logged
+            && matches!(task.ending, Some(Ending::Prepare { .. }))
+            && let Err(error) =
+                admission::check_room_to_prepare(ledger.branches.len() + self.preparing)
+        {
+            return self.refuse(owner, ticket, Task::Ops(task), error);
+        }
+        let OpsTask { run, reports, ending, .. } = task;
+        let mut answer =
+            Answer { results: reports.then(|| run.into_results()), ..Answer::default() };
+        match ending {
+            Some(ending) if is_logged => {
+                let event = self.close_into_event(owner, ending);
+                return self.log(ticket, Some(owner), event, PendingReply::Ready(answer.into()));
+            }
+            Some(Ending::Commit(_)) => self.discard(owner, Some(Outcome::Committed)),
+            Some(Ending::Prepare { .. }) => {
+                self.discard(owner, None);
+                answer.code = Code::ReadOnly;
+            }
+            None => self.branches.watch(owner),
+        }
+        self.outbox.confirm(ticket, Ok(answer.into()));
+    }
+
+    fn close_into_event(&mut self, owner: Owner, ending: Ending) -> Event {
+        let open = self.branches.close(owner);
+        let locks = self.branches.locks.held(owner);
+        self.effort_left -= LOCK_EFFORT * locks.len() as Effort;
+        match ending {
+            Ending::Commit(decision) => Event::CommitOnePhase {
+                xid: open.xid,
+                writes: open.writes.into_rows(),
+                decision: decision.map(|it| it.participants.into_iter().map(Into::into).collect()),
+            },
+            Ending::Prepare { home, .. } => {
+                self.preparing += 1;
+                let is_other = |lock: &&Lock| lock.end.is_some() || !open.writes.has(&lock.start);
+                Event::Prepare(Arc::new(Prepared {
+                    other_locks: locks.iter().filter(is_other).cloned().collect(),
+                    xid: open.xid.expect("only a branch with an XID is prepared"),
+                    home: home.map(Into::into),
+                    prepared_ms: self.now.wall_ms,
+                    writes: open.writes.into_rows(),
+                }))
+            }
+        }
+    }
+
+    fn fail(&mut self, owner: Owner, ticket: Ticket, ends_branch: bool, error: Error) {
+        if ends_branch {
+            self.discard(owner, Some(Outcome::RolledBack));
+        } else {
+            self.branches.doom(owner, error.code);
+        }
+        self.outbox.confirm(ticket, Err(error));
+    }
+
+    /// Leaves the branch as the request found it, but for the locks that it took.
+    fn refuse(&mut self, owner: Owner, ticket: Ticket, task: Task, error: Error) {
+        if let Task::Ops(OpsTask { run, before: Some(before), .. }) = task {
+            let open = self.branches.open(owner);
+            run.undo(&mut open.writes);
+            (open.phase, open.ends_owed) = before;
+            self.branches.watch(owner);
+        } else {
+            self.branches.close(owner);
+            self.branches.release(owner);
+        }
+        self.outbox.confirm(ticket, Err(error));
+    }
+}
+
+fn result_bytes(task: &Task) -> usize {
+    if let Task::Ops(task) = task { task.run.memory_bytes } else { 0 }
+}
+
+pub fn existing_table(name: &str, has: EngineKind, wanted: EngineKind) -> Result<Reply, Error> {
+    if has == wanted {
+        return Ok(Answer::default().into());
+    }
+    let what = format!("table {name:?} exists on the {has} engine");
+    Err(Error::new(Code::Protocol, format!("{what}: drop it before you create it on {wanted}")))
+}

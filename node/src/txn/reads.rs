@@ -1,0 +1,152 @@
+//! Reading rows: as they are committed, or as a branch sees them through its own writes.
+
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use anyhow::Result;
+use bytes::Bytes;
+use xashard_client::limits::{DEFAULT_SCAN_ROWS, SCAN_ROWS};
+use xashard_client::wire::{Page, Reply, Row, Scan};
+use xashard_client::{Code, Error, Json};
+
+use crate::format::{Lock, Mode, RowWrite, key};
+use crate::store::{State, overlay};
+
+const PAGE_BYTES: usize = 4 << 20;
+/// What a lock or a row of a result counts for beyond its key and value.
+pub const ROW_OVERHEAD_BYTES: usize = 32;
+
+/// A branch's writes, which stay its own until it commits.
+#[derive(Default)]
+pub struct Writes {
+    rows: BTreeMap<Bytes, Option<Bytes>>,
+    /// Keys among which its last scan found no row, and which that scan has locked. A branch that
+    /// empties a queue row by row thus passes each deleted row once.
+    known_empty: Range<Bytes>,
+    /// How many of its own writes its scans have passed.
+    passed: Cell<usize>,
+}
+
+impl Writes {
+    pub fn is_empty(&self) -> bool {
+        self.rows.is_empty()
+    }
+
+    pub fn has(&self, key: &[u8]) -> bool {
+        self.rows.contains_key(key)
+    }
+
+    pub fn get(&self, key: &[u8], state: &State) -> Result<Option<Bytes>> {
+        self.rows.get(key).map_or_else(|| state.get(key), |own| Ok(own.clone()))
+    }
+
+    /// With `None` it takes the branch's write back. Returns the write that it replaces.
+    pub fn replace(&mut self, key: Bytes, write: Option<Option<Bytes>>) -> Option<Option<Bytes>> {
+        if write != Some(None) && self.known_empty.contains(&key) {
+            self.known_empty.end = key.clone();
+        }
+        match write {
+            Some(value) => self.rows.insert(key, value),
+            None => self.rows.remove(&key),
+        }
+    }
+
+    pub fn page(&mut self, table: &str, scan: &Scan, state: &State) -> Result<Page> {
+        let keys = scanned(table, scan);
+        let mut empty = match self.known_empty.contains(&keys.start) {
+            true => self.known_empty.clone(),
+            false => keys.start.clone()..keys.start,
+        };
+        let rest = empty.end.clone().min(keys.end.clone())..keys.end.clone();
+        let page = self.page_of(&rest, scan.limit, state)?;
+        let first_row = page.rows.first().map(|row| key::join(table, &row.key));
+        empty.end = empty.end.max(first_row.unwrap_or(keys.end));
+        self.known_empty = empty;
+        Ok(page)
+    }
+
+    pub fn take_passed(&self) -> usize {
+        self.passed.take()
+    }
+
+    pub fn into_rows(self) -> Vec<RowWrite> {
+        self.rows.into_iter().collect()
+    }
+
+    fn page_of(&self, keys: &Range<Bytes>, limit: Option<usize>, state: &State) -> Result<Page> {
+        let limit = limit.unwrap_or(DEFAULT_SCAN_ROWS).min(SCAN_ROWS);
+        let own = self.rows.range::<Bytes, _>(keys.clone()).map(|(key, value)| {
+            self.passed.update(|passed| passed + 1);
+            (key::split(key).1, value.as_deref())
+        });
+        let (mut rows, mut bytes) = (Vec::new(), 0);
+        for row in overlay(own, state.scan(keys)?) {
+            let (key, value) = row?;
+            let key = String::from_utf8(key.to_vec())?;
+            bytes += sent_bytes(&key, value.len());
+            if rows.len() == limit || bytes > PAGE_BYTES {
+                return Ok(Page { rows, more: true });
+            }
+            rows.push(Row { key, value: json(&value)? });
+        }
+        Ok(Page { rows, more: false })
+    }
+}
+
+/// A read outside any branch.
+pub enum PlainRead {
+    Key(Bytes),
+    Range(Range<Bytes>, Option<usize>),
+}
+
+impl PlainRead {
+    pub fn key(table: &str, key: &str) -> Self {
+        Self::Key(key::join(table, key))
+    }
+
+    pub fn scan(table: &str, scan: &Scan) -> Self {
+        Self::Range(scanned(table, scan), scan.limit)
+    }
+
+    pub fn lock(&self) -> Lock {
+        match self {
+            Self::Key(key) => Lock::key(key.clone(), Mode::Peek),
+            Self::Range(keys, _) => Lock::range(keys.clone(), Mode::Peek),
+        }
+    }
+
+    /// The outer error is the disk's, the inner the request's.
+    pub fn run(&self, state: &State) -> Result<Result<Reply, Error>> {
+        let key = match self {
+            Self::Key(key) => key,
+            Self::Range(keys, limit) => {
+                return Ok(Ok(Writes::default().page_of(keys, *limit, state)?.into()));
+            }
+        };
+        if let Some(value) = state.get(key)? {
+            return Ok(Ok(json(&value)?.into()));
+        }
+        let (table, key) = key::split(key);
+        let message = format!("table {table:?} has no key {:?}", String::from_utf8_lossy(key));
+        Ok(Err(Error::new(Code::NotFound, message)))
+    }
+}
+
+pub fn scanned(table: &str, scan: &Scan) -> Range<Bytes> {
+    key::scanned(table, scan.prefix.as_deref().unwrap_or_default(), scan.after.as_deref())
+}
+
+/// The most that a row takes in an answer, where its key is escaped.
+pub fn sent_bytes(key: &str, value_bytes: usize) -> usize {
+    let escaped = key.bytes().map(|byte| match byte {
+        ..b' ' => r"\u0000".len(),
+        b'"' | b'\\' => 2,
+        _ => 1,
+    });
+    escaped.sum::<usize>() + value_bytes + ROW_OVERHEAD_BYTES
+}
+
+pub fn json(stored: &[u8]) -> Result<Json> {
+    Ok(serde_json::from_slice(stored)?)
+}

@@ -1,0 +1,97 @@
+//! What a request does once it has its locks.
+
+use xashard_client::wire::{Action, Decision, Home, Op, Resolve, Then, Work};
+use xashard_client::{Gtrid, Xid};
+
+use super::Precondition;
+use super::footprints::Footprint;
+use super::ops::{self, OpsRun};
+use super::reads::PlainRead;
+use super::xa_states::Phase;
+use crate::format::{EngineKind, Ledger, Lock, Mode, key};
+
+pub enum Task {
+    Ops(OpsTask),
+    Read(PlainRead),
+    Resolve(Gtrid, Resolve),
+    CreateTable(String, EngineKind),
+    DropTable(String),
+}
+
+pub struct OpsTask {
+    pub run: OpsRun,
+    /// Whether the answer has `results`.
+    pub reports: bool,
+    pub ending: Option<Ending>,
+    /// On the key of the first op.
+    pub precondition: Option<Box<Precondition>>,
+    /// The phase and the ends owed to go back to, if the request is refused. `None` if it started
+    /// its branch.
+    pub before: Option<(Phase, u32)>,
+}
+
+pub enum Ending {
+    Prepare { home: Option<Home>, hold_reads: bool },
+    Commit(Option<Decision>),
+}
+
+impl OpsTask {
+    pub fn new(ops: Vec<Op>, ending: Option<Ending>, before: Option<(Phase, u32)>) -> Self {
+        let (reports, run) = (!ops.is_empty(), OpsRun::new(ops, before.is_some()));
+        Self { run, reports, ending, precondition: None, before }
+    }
+
+    pub fn of(work: Work, before: Option<(Phase, u32)>) -> Self {
+        let ending = work.then.map(|then| match then {
+            Then::Prepare => Ending::Prepare { home: work.home, hold_reads: work.hold_reads },
+            Then::Commit => Ending::Commit(work.decision),
+        });
+        Self::new(work.ops, ending, before)
+    }
+}
+
+impl Task {
+    pub fn ops(&self) -> &[Op] {
+        if let Self::Ops(task) = self { task.run.ops() } else { &[] }
+    }
+
+    pub fn decision(&self) -> Option<&Decision> {
+        match self {
+            Self::Ops(OpsTask { ending: Some(Ending::Commit(decision)), .. }) => decision.as_ref(),
+            _ => None,
+        }
+    }
+
+    pub fn ends_branch(&self) -> bool {
+        !matches!(self, Self::Ops(OpsTask { ending: None, .. }))
+    }
+
+    pub fn locks(&self, xid: Option<&Xid>) -> Vec<Lock> {
+        match self {
+            Self::Ops(_) => {
+                let decides = self.decision().and(xid).map(|xid| Lock::decision(&xid.gtrid()));
+                self.ops().iter().map(ops::lock).chain(decides).collect()
+            }
+            Self::Read(read) => vec![read.lock()],
+            Self::Resolve(gtrid, _) => vec![Lock::decision(gtrid)],
+            Self::CreateTable(table, _) | Self::DropTable(table) => {
+                vec![Lock::range(key::whole_table(table), Mode::Exclusive)]
+            }
+        }
+    }
+
+    pub fn footprint(&self, ledger: &Ledger) -> Footprint {
+        let created = if let Self::CreateTable(table, _) = self { Some(table) } else { None };
+        let tables =
+            self.ops().iter().filter(|op| adds_data(op)).map(|op| &op.table).chain(created);
+        Footprint {
+            bytes: self.ops().iter().map(ops::bytes).sum(),
+            keys: self.ops().len(),
+            new_tables: tables.filter(|it| !ledger.tables.contains_key(*it)).cloned().collect(),
+        }
+    }
+}
+
+pub fn adds_data(op: &Op) -> bool {
+    op.writes() && !matches!(op.action, Action::Delete { .. })
+}
