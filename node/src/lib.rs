@@ -5,6 +5,7 @@
 
 mod budget;
 pub mod cli;
+pub mod consensus;
 mod conversions;
 pub mod format;
 mod http;

@@ -1,4 +1,4 @@
-//! Every type that reaches a disk, and how it is encoded.
+//! Every type that reaches a disk or a peer, and how it is encoded.
 //!
 //! # How it works
 //!
@@ -32,6 +32,7 @@ mod event;
 mod files;
 pub mod key;
 mod ledger;
+mod peer;
 mod recent;
 mod values;
 
@@ -46,6 +47,7 @@ pub use self::event::{Event, Member, Membership, Prepared, RowWrite};
 pub use self::files::{Checkpoint, EngineMark, SnapshotPart};
 pub use self::key::{Lock, Mode};
 pub use self::ledger::{Ledger, Lineage, Logged};
+pub use self::peer::Greeting;
 pub use self::recent::{Recent, XidUse};
 pub use self::values::{
     Directory, EngineKind, Home, Outcome, Participant, StoredDecision, TableId,

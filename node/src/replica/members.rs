@@ -1,62 +1,53 @@
 //! Changing the members one at a time: a new one joins as a learner and votes only when it is up to date.
 
 use anyhow::Result;
-use raft::eraftpb::{ConfChange, ConfChangeType};
 use xashard_client::wire::{MemberId, Progress, WantedMember};
 
-use super::Replica;
-use crate::format::{Event, Member, Membership, encode};
-use crate::txn::Ticket;
+use crate::consensus::{Consensus, Health};
+use crate::format::{Member, Membership};
 
 #[derive(Debug, PartialEq)]
 enum Step {
     Done,
     Wait(String),
-    /// Add this seat, or replace the one of its id.
+    /// Add this member, or replace the one of its id.
     Set(Member),
     Remove(Member),
     /// The primary itself is unwanted, and one of these must take over.
     HandOver(Vec<MemberId>),
 }
 
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
-enum Health {
-    Unreachable,
-    Lagging,
-    UpToDate,
-}
-
 fn next_step(
-    seats: &[Member],
+    members: &[Member],
     wanted: &[WantedMember],
     primary: MemberId,
     health: impl Fn(MemberId) -> Health,
 ) -> Step {
-    let fits = |seat: &Member, member: &WantedMember| {
-        member.id.map_or(member.name == seat.name, |id| id == seat.id)
+    let fits = |member: &Member, wish: &WantedMember| {
+        wish.id.map_or(wish.name == member.name, |id| id == member.id)
     };
     let (kept, unwanted): (Vec<&Member>, Vec<&Member>) =
-        seats.iter().partition(|seat| wanted.iter().any(|member| fits(seat, member)));
+        members.iter().partition(|member| wanted.iter().any(|wish| fits(member, wish)));
     // Dropping one that gives no vote can only make a majority easier to find.
     if let Some(useless) =
-        unwanted.iter().find(|seat| !seat.voter || health(seat.id) == Health::Unreachable)
+        unwanted.iter().find(|member| !member.voter || health(member.id) == Health::Unreachable)
     {
         return Step::Remove((*useless).clone());
     }
     let mut waiting_for = None;
-    for member in wanted {
-        let (name, url) = (member.name.clone(), member.url.clone());
-        // While a volume is being replaced, a name alone may fit two seats.
-        let mut fitting = seats.iter().filter(|seat| fits(seat, member));
-        match (fitting.next().filter(|_| fitting.next().is_none()), member.id) {
+    for wish in wanted {
+        let (name, url) = (wish.name.clone(), wish.url.clone());
+        // While a volume is being replaced, a name alone may fit two members.
+        let mut fitting = members.iter().filter(|member| fits(member, wish));
+        match (fitting.next().filter(|_| fitting.next().is_none()), wish.id) {
             (None, Some(id)) => return Step::Set(Member { id, name, url, voter: false }),
             (None, None) => waiting_for = Some(format!("waiting for {name} to answer")),
-            (Some(seat), _) if seat.name != name || seat.url != url => {
-                return Step::Set(Member { name, url, ..*seat });
+            (Some(member), _) if member.name != name || member.url != url => {
+                return Step::Set(Member { name, url, ..*member });
             }
-            (Some(seat), _) if seat.voter => {}
-            (Some(seat), _) if health(seat.id) == Health::UpToDate => {
-                return Step::Set(Member { voter: true, ..seat.clone() });
+            (Some(member), _) if member.voter => {}
+            (Some(member), _) if health(member.id) == Health::UpToDate => {
+                return Step::Set(Member { voter: true, ..member.clone() });
             }
             (Some(_), _) => waiting_for = Some(format!("waiting for learner {name} to catch up")),
         }
@@ -67,92 +58,83 @@ fn next_step(
     if unwanted.is_empty() {
         return Step::Done;
     }
-    if kept.iter().filter(|seat| health(seat.id) == Health::UpToDate).count() <= kept.len() / 2 {
+    if kept.iter().filter(|member| health(member.id) == Health::UpToDate).count() <= kept.len() / 2
+    {
         return Step::Wait(
             "waiting for a majority of the members that stay to be up to date".into(),
         );
     }
-    match unwanted.iter().find(|seat| seat.id != primary) {
-        Some(seat) => Step::Remove((*seat).clone()),
-        None => Step::HandOver(kept.iter().map(|seat| seat.id).collect()),
+    match unwanted.iter().find(|member| member.id != primary) {
+        Some(member) => Step::Remove((*member).clone()),
+        None => Step::HandOver(kept.iter().map(|member| member.id).collect()),
     }
 }
 
-impl Replica {
-    pub(super) fn change_members(&mut self, ticket: Ticket, wanted: &[WantedMember]) -> Result<()> {
-        let membership = self.state.ledger.membership.clone();
-        let health = |id: MemberId| match id {
-            _ if self.is_up_to_date(id) => Health::UpToDate,
-            _ if self.is_reachable(id.0) => Health::Lagging,
-            _ => Health::Unreachable,
-        };
-        let step = match next_step(&membership.members, wanted, self.id(), health) {
-            _ if self.raft.raft.has_pending_conf() || self.raft.raft.lead_transferee.is_some() => {
-                Step::Wait("waiting for the last change to commit".into())
-            }
-            step => step,
-        };
-        let done = step == Step::Done && membership.forming == 0;
-        let message = match step {
-            Step::Done if done => "the members are as wanted".into(),
-            Step::Done => {
-                self.propose_members(
-                    ConfChangeType::AddNode,
-                    self.id(),
-                    Membership { forming: 0, ..membership },
-                )?;
-                "opening the shard for writes".into()
-            }
-            Step::Wait(message) => message,
-            Step::Set(seat) => self.set_seat(membership, seat)?,
-            Step::Remove(seat) => {
-                let members =
-                    membership.members.into_iter().filter(|other| other.id != seat.id).collect();
-                self.propose_members(
-                    ConfChangeType::RemoveNode,
-                    seat.id,
-                    Membership { members, ..membership },
-                )?;
-                format!("removing {} ({})", seat.name, seat.id)
-            }
-            Step::HandOver(among) => {
-                self.best_successor(&among)
-                    .into_iter()
-                    .for_each(|to| self.begin_switchover(None, to));
-                format!("moving the primary's role off {}", self.config.name)
-            }
-        };
-        if let Some(primary) = &mut self.primary {
-            primary.answer_once_confirmed(ticket, Ok(Progress { done, message }.into()));
-        }
-        Ok(())
-    }
+/// What came of one request.
+pub enum Taken {
+    /// Nothing was changed. What it says holds only if this replica is still the primary.
+    Nothing(Progress),
+    /// With the change in words.
+    Change(String),
+    /// The primary's role must first move to one of these.
+    HandOver(Vec<MemberId>),
+}
 
-    fn set_seat(&mut self, mut membership: Membership, seat: Member) -> Result<String> {
-        let (change, role) = if seat.voter {
-            (ConfChangeType::AddNode, "voter")
-        } else {
-            (ConfChangeType::AddLearnerNode, "learner")
-        };
-        let (id, message) = (seat.id, format!("making {} a {role} at {}", seat.name, seat.url));
-        membership.members.retain(|other| other.id != id);
-        membership.members.push(seat);
-        membership.members.sort_by(|a, b| a.name.cmp(&b.name));
-        if membership.voters().count() >= membership.forming {
-            membership.forming = 0;
+/// Takes the next step toward the wanted members, on the primary.
+pub fn take_step(
+    consensus: &mut Consensus,
+    membership: &Membership,
+    wanted: &[WantedMember],
+) -> Result<Taken> {
+    let wait = |message: String| Ok(Taken::Nothing(Progress { done: false, message }));
+    if !consensus.takes_change_of_members() {
+        return wait("waiting for the last change to commit".into());
+    }
+    let mut next = membership.clone();
+    let step = next_step(&membership.members, wanted, consensus.id(), |id| consensus.health(id));
+    let (changed, message) = match step {
+        Step::Wait(message) => return wait(message),
+        Step::HandOver(among) => return Ok(Taken::HandOver(among)),
+        Step::Done if membership.forming > 0 => {
+            next.forming = 0;
+            (consensus.id(), "opening the shard for writes".into())
         }
-        self.propose_members(change, id, membership).map(|()| message)
-    }
+        Step::Done if can_elect_without_primary(consensus, membership) => {
+            let message = "the members are as wanted".into();
+            return Ok(Taken::Nothing(Progress { done: true, message }));
+        }
+        Step::Done => {
+            consensus.spread_members()?;
+            return wait("waiting for the voters to record who the members are".into());
+        }
+        Step::Set(member) => {
+            let role = if member.voter { "voter" } else { "learner" };
+            let change = (member.id, format!("making {} a {role} at {}", member.name, member.url));
+            next.members.retain(|other| other.id != member.id);
+            next.members.push(member);
+            next.members.sort_by(|a, b| a.name.cmp(&b.name));
+            if next.voters().count() >= next.forming {
+                next.forming = 0;
+            }
+            change
+        }
+        Step::Remove(member) => {
+            next.members.retain(|other| other.id != member.id);
+            (member.id, format!("removing {} ({})", member.name, member.id))
+        }
+    };
+    consensus.change_members(changed, next)?;
+    Ok(Taken::Change(message))
+}
 
-    fn propose_members(
-        &mut self,
-        change_type: ConfChangeType,
-        id: MemberId,
-        membership: Membership,
-    ) -> Result<()> {
-        let change = ConfChange { change_type, node_id: id.0, ..ConfChange::default() };
-        Ok(self.raft.propose_conf_change(encode(&Event::Members(membership)), change)?)
-    }
+/// A voter that is down is not waited for. Once a majority knows the members, any other majority
+/// holds one who does, and whose log is long enough to win.
+fn can_elect_without_primary(consensus: &Consensus, membership: &Membership) -> bool {
+    let majority = membership.voters().count() / 2 + 1;
+    let others = membership.voters().map(|voter| voter.id).filter(|&id| id != consensus.id());
+    let (knowing, unaware): (Vec<_>, Vec<_>) = others.partition(|&id| consensus.knows_members(id));
+    let are_down = unaware.iter().all(|&id| consensus.health(id) == Health::Unreachable);
+    knowing.len() + usize::from(are_down) >= majority
 }
 
 #[cfg(test)]
@@ -160,11 +142,11 @@ mod tests {
     use super::Health::{Lagging, Unreachable, UpToDate};
     use super::*;
 
-    fn seat(id: u64, name: &str, voter: bool) -> Member {
+    fn member(id: u64, name: &str, voter: bool) -> Member {
         Member { id: MemberId(id), name: name.into(), url: name.into(), voter }
     }
 
-    fn step(seats: &[Member], wanted: &[(&str, Option<u64>)], health: &[Health]) -> Step {
+    fn step(members: &[Member], wanted: &[(&str, Option<u64>)], health: &[Health]) -> Step {
         let wanted: Vec<_> = wanted
             .iter()
             .map(|&(name, id)| WantedMember {
@@ -173,33 +155,33 @@ mod tests {
                 id: id.map(MemberId),
             })
             .collect();
-        next_step(seats, &wanted, MemberId(1), |id| health[id.0 as usize - 1])
+        next_step(members, &wanted, MemberId(1), |id| health[id.0 as usize - 1])
     }
 
     #[test]
     fn a_replaced_volume_joins_as_a_learner_and_votes_when_up_to_date() {
-        let (a, b) = (seat(1, "a", true), seat(2, "b", true));
+        let (a, b) = (member(1, "a", true), member(2, "b", true));
         let wanted = [("a", Some(1)), ("b", Some(2)), ("c", Some(4))];
         let health = |new| [UpToDate, UpToDate, Unreachable, new];
         assert_eq!(
-            step(&[a.clone(), b.clone(), seat(3, "c", true)], &wanted, &health(Unreachable)),
-            Step::Remove(seat(3, "c", true))
+            step(&[a.clone(), b.clone(), member(3, "c", true)], &wanted, &health(Unreachable)),
+            Step::Remove(member(3, "c", true))
         );
         assert_eq!(
             step(&[a.clone(), b.clone()], &wanted, &health(Unreachable)),
-            Step::Set(seat(4, "c", false))
+            Step::Set(member(4, "c", false))
         );
-        let joined = [a, b, seat(4, "c", false)];
+        let joined = [a, b, member(4, "c", false)];
         assert!(matches!(step(&joined, &wanted, &health(Lagging)), Step::Wait(_)));
-        assert_eq!(step(&joined, &wanted, &health(UpToDate)), Step::Set(seat(4, "c", true)));
+        assert_eq!(step(&joined, &wanted, &health(UpToDate)), Step::Set(member(4, "c", true)));
     }
 
     #[test]
     fn a_member_that_does_not_answer_stays() {
-        let seats = [seat(1, "a", true), seat(2, "b", true), seat(3, "c", true)];
+        let members = [member(1, "a", true), member(2, "b", true), member(3, "c", true)];
         assert_eq!(
             step(
-                &seats,
+                &members,
                 &[("a", Some(1)), ("b", Some(2)), ("c", None)],
                 &[UpToDate, UpToDate, Unreachable]
             ),
@@ -208,22 +190,26 @@ mod tests {
     }
 
     #[test]
-    fn a_silent_name_with_two_seats_is_not_done() {
-        let seats = [seat(1, "a", true), seat(2, "b", true), seat(3, "b", true)];
-        let step = step(&seats, &[("a", Some(1)), ("b", None)], &[UpToDate, Unreachable, Lagging]);
+    fn a_silent_name_with_two_members_is_not_done() {
+        let members = [member(1, "a", true), member(2, "b", true), member(3, "b", true)];
+        let step =
+            step(&members, &[("a", Some(1)), ("b", None)], &[UpToDate, Unreachable, Lagging]);
         assert_eq!(step, Step::Wait("waiting for b to answer".into()));
     }
 
     #[test]
     fn scaling_down_keeps_a_live_majority_and_moves_the_primary_last() {
-        let seats = [seat(1, "a", true), seat(2, "b", true), seat(3, "c", true)];
+        let members = [member(1, "a", true), member(2, "b", true), member(3, "c", true)];
         assert!(matches!(
-            step(&seats, &[("c", None)], &[UpToDate, UpToDate, Unreachable]),
+            step(&members, &[("c", None)], &[UpToDate, UpToDate, Unreachable]),
             Step::Wait(_)
         ));
-        assert_eq!(step(&seats, &[("c", None)], &[UpToDate; 3]), Step::Remove(seat(2, "b", true)));
         assert_eq!(
-            step(&[seats[0].clone(), seats[2].clone()], &[("c", None)], &[UpToDate; 3]),
+            step(&members, &[("c", None)], &[UpToDate; 3]),
+            Step::Remove(member(2, "b", true))
+        );
+        assert_eq!(
+            step(&[members[0].clone(), members[2].clone()], &[("c", None)], &[UpToDate; 3]),
             Step::HandOver(vec![MemberId(3)])
         );
     }

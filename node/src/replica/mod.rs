@@ -1,41 +1,84 @@
-//! The core of a replica: branches, locks, Raft and apply.
+//! The core of a replica, which joins `txn`, `consensus` and `store`.
 //!
-//! It writes nothing, sends nothing and reads no clock. Its owner gives it the time, requests, peer
-//! messages, ticks and completions, then calls [`Replica::poll`] and does the [`Work`] that comes
-//! back. The one exception is that it reads rows through the engines' views. If a method fails,
-//! the disk or the log is at fault, and the replica must not be used again.
+//! # How it works
+//!
+//! The core writes nothing, sends nothing and reads no clock, so the simulator runs it unchanged.
+//! Its owner gives it the time, requests, peers' messages, ticks and completions, then calls
+//! [`Replica::poll`] and carries out the [`Effect`]s that come back. That is one turn.
+//!
+//! A write goes to [`Transactions`], which makes an event of it. A turn hands the events that have
+//! gathered to [`Consensus`] as one group. Each committed event is applied to the [`State`], on
+//! every replica alike, and on the primary `Transactions` then frees its locks and answers.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `stale_reads`, `checksums`, `listings`, `status` | What any replica answers by itself |
+//! | `members`, `switchover` | The primary's steps toward other members, or another primary |
+//! | `checkpoints`, `retention`, `disk_room` | When rows go to the engines, and segments away |
+//! | `fresh_start` | Taking on a new state: `init`, a restore, a forced recovery, a clone |
+//!
+//! # Hard rules
+//!
+//! - A leader becomes the primary only when it applies an event of its own term. By then it has
+//!   applied all that earlier primaries acknowledged.
+//! - `Transactions` lives for one term. It is dropped as soon as the role is lost, before the next
+//!   event is applied, so an event that it is told of is always one that it proposed.
+//! - A turn does a bounded amount of work, since heartbeats wait for it. What is left over shows
+//!   in [`Replica::has_backlog`].
+//! - If a method fails, the disk or the log is at fault, and the replica must not be used again.
+//!
+//! # Left out
+//!
+//! Other shards, forwarding and HTTP are further up. Rows are the one thing that the core reads
+//! from disk itself, through the engines' views: a cache miss holds it up for one read.
 
+mod answer_room;
 mod checkpoints;
-mod consensus;
-mod elections;
-mod local;
+mod checksums;
+mod disk_room;
+mod effect;
+mod fresh_start;
+mod listings;
 mod members;
-mod pipeline;
-mod raft_log;
-mod restarts;
+mod prepared_tally;
+mod retention;
+mod stale_reads;
 mod status;
 mod switchover;
-mod work;
+mod waitlist;
 
-use std::collections::BTreeMap;
 use std::mem;
 
-use anyhow::Result;
-use raft::RawNode;
-pub use work::{Config, Done, Gauges, Job, RoutingState, TICK_MS, Work};
-use xashard_client::Error;
-use xashard_client::wire::{Admin, Consistency, MemberId, Request};
+use anyhow::{Context, Result};
+use xashard_client::wire::{
+    Admin, Answer, Consistency, MemberId, Progress, Request, Status, WantedMember,
+};
+use xashard_client::{Error, Gtid};
 
+use self::answer_room::AnswerRoom;
 use self::checkpoints::Checkpoints;
-use self::elections::Elections;
-use self::local::Deferred;
-use self::pipeline::Pipeline;
-use self::raft_log::RaftLog;
-use self::restarts::{Cause, Restarting};
+use self::checksums::Checksums;
+use self::disk_room::DiskRoom;
+use self::effect::Completed;
+pub use self::effect::{Config, Done, Effect, Gauges, Job, RoutingState, TICK_MS};
+use self::fresh_start::{Cause, FreshStart};
+use self::listings::Listings;
+use self::members::Taken;
+use self::prepared_tally::PreparedTally;
+use self::stale_reads::StaleReads;
 use self::switchover::Switchover;
-use self::work::Completed;
+use crate::consensus::{Consensus, Message, Output};
+use crate::format::{Event, Ledger};
+use crate::store::binlog::Record;
 use crate::store::{Recovered, State};
 use crate::txn::{Conditions, Now, PlainRead, Refusal, Ticket, Transactions, validate};
+
+/// A group of events ends here, unless its first is larger.
+const GROUP_BYTES: usize = 4 << 20;
+/// A turn applies events until they and the rows that they wrote come to this.
+const TURN_BYTES: usize = 2 << 20;
+/// What applying any event counts as.
+const EVENT_BYTES: usize = 256;
 
 pub struct Replica {
     config: Config,
@@ -43,76 +86,177 @@ pub struct Replica {
     now: Now,
     started_ms: u64,
     random: fastrand::Rng,
-    raft: RawNode<RaftLog>,
+    consensus: Consensus,
     state: State,
-    pipeline: Pipeline,
-    /// Present from when this replica, as leader, has applied all earlier terms.
-    primary: Option<Transactions>,
+    /// Present while this replica is the primary.
+    transactions: Option<Transactions>,
     switchover: Option<Switchover>,
-    elections: Elections,
+    fresh_start: Option<FreshStart>,
     checkpoints: Checkpoints,
-    restarting: Option<Restarting>,
-    deferred: Vec<Deferred>,
-    fetching: bool,
-    /// When each member last sent a message.
-    heard_ms: BTreeMap<u64, u64>,
-    /// The highest event that a primary has said is committed.
-    primary_commit: u64,
-    work: Vec<Work>,
+    disk_room: DiskRoom,
+    answer_room: AnswerRoom,
+    prepared: PreparedTally,
+    stale_reads: StaleReads,
+    checksums: Checksums,
+    listings: Listings,
+    effects: Vec<Effect>,
 }
 
 impl Replica {
     pub fn new(config: Config, recovered: Recovered, now: Now) -> Result<Self> {
         let Recovered { shard, state, history, tail, unapplied, summary } = recovered;
-        let log = RaftLog::new(history, &state.ledger, tail.vote, unapplied);
-        Ok(Self {
-            raft: consensus::start(log)?,
-            random: fastrand::Rng::with_seed(config.seed),
+        let mut random = fastrand::Rng::with_seed(config.seed);
+        let mut replica = Self {
+            consensus: Consensus::new(history, tail, unapplied, &state.ledger, random.u64(..))?,
+            transactions: None,
+            switchover: None,
+            fresh_start: None,
+            checkpoints: Checkpoints::new(summary.checkpoint),
+            disk_room: DiskRoom::new(config.reserve_bytes),
+            answer_room: AnswerRoom(usize::MAX),
+            prepared: PreparedTally::of(&state.ledger),
+            stale_reads: StaleReads::default(),
+            checksums: Checksums::default(),
+            listings: Listings::default(),
+            effects: Vec::new(),
+            started_ms: now.wall_ms,
             config,
             shard,
             now,
-            started_ms: now.wall_ms,
+            random,
             state,
-            pipeline: Pipeline::new(tail),
-            primary: None,
-            switchover: None,
-            elections: Elections::default(),
-            checkpoints: Checkpoints::new(summary.checkpoint),
-            restarting: None,
-            deferred: Vec::new(),
-            fetching: false,
-            heard_ms: BTreeMap::new(),
-            primary_commit: 0,
-            work: Vec::new(),
-        })
+        };
+        replica.set_time(now);
+        Ok(replica)
     }
 
+    // What it knows
+
     pub fn id(&self) -> MemberId {
-        MemberId(self.raft.raft.id)
+        self.consensus.id()
     }
 
     pub fn state(&self) -> &State {
         &self.state
     }
 
-    pub fn set_time(&mut self, now: Now) {
-        self.now = now;
-        if let Some(primary) = &mut self.primary {
-            primary.set_time(now);
-        }
+    pub fn status(&self) -> Status {
+        status::status(self)
     }
 
-    /// How many more bytes of large answers its owner can hold. Tell it before each batch of input.
-    pub fn set_answer_room(&mut self, bytes: usize) {
-        if let Some(primary) = &mut self.primary {
-            primary.set_answer_room(bytes);
-        }
+    pub fn routing_state(&self) -> RoutingState {
+        status::routing_state(self)
+    }
+
+    pub fn gauges(&self) -> Gauges {
+        status::gauges(self)
+    }
+
+    /// The events sent to that member and not yet acknowledged.
+    pub fn bytes_in_flight(&self, member: MemberId) -> usize {
+        self.consensus.bytes_in_flight(member)
     }
 
     /// Whether work was put off so that ticks and messages get their turn: poll again soon.
     pub fn has_backlog(&self) -> bool {
-        self.primary.as_ref().is_some_and(Transactions::has_backlog)
+        self.consensus.has_committed()
+            || self.stale_reads.has_due(&self.state)
+            || self.transactions.as_ref().is_some_and(Transactions::has_backlog)
     }
+
+    fn spare_bytes(&self) -> i64 {
+        let unfinished = self.transactions.as_ref().map_or(0, Transactions::unfinished_bytes);
+        self.disk_room.spare_bytes(&self.state.rows, unfinished)
+    }
+
+    /// Taking none bounds memory when the engines fall behind.
+    fn has_room_for_events(&self) -> bool {
+        let is_full = self.state.rows.active_bytes() >= self.config.memtable_bytes;
+        self.fresh_start.is_none() && !(is_full && self.checkpoints.is_running())
+    }
+
+    // What it is told
+
+    pub fn set_time(&mut self, now: Now) {
+        self.now = now;
+        self.consensus.set_time(now.steady_ms);
+        if let Some(transactions) = &mut self.transactions {
+            transactions.set_time(now);
+        }
+    }
+
+    /// How many more bytes of large answers its owner can hold. Tell it before each turn.
+    pub fn set_answer_room(&mut self, bytes: usize) {
+        self.answer_room = AnswerRoom(bytes);
+        if let Some(transactions) = &mut self.transactions {
+            transactions.set_answer_room(bytes);
+        }
+    }
+
+    /// How much of the disk is free. Tell it every few ticks.
+    pub fn set_free_bytes(&mut self, free_bytes: u64) {
+        self.disk_room.set_free_bytes(free_bytes);
+    }
+
+    pub fn tick(&mut self) -> Result<()> {
+        if self.fresh_start.is_none() {
+            self.consensus.tick();
+            self.notice_lost_role();
+        }
+        if let Some(transactions) = &mut self.transactions {
+            transactions.tick(&self.state)?;
+        }
+        self.stale_reads.expire(&self.state, self.now.steady_ms, &mut self.effects);
+        self.checksums.expire(&self.state, self.now.steady_ms, &mut self.effects);
+        Ok(())
+    }
+
+    /// The sender must have proved who it is, and that it is of this shard's uid unless this replica is blank.
+    pub fn message(&mut self, message: Message) {
+        if self.fresh_start.is_none() {
+            self.consensus.receive(message, self.has_room_for_events());
+            self.notice_lost_role();
+        }
+    }
+
+    /// The connection on which `member` sent its messages has closed.
+    pub fn peer_closed(&mut self, member: MemberId) {
+        self.consensus.peer_closed(member);
+    }
+
+    /// Messages to that member were lost.
+    pub fn unreachable(&mut self, member: MemberId) {
+        self.consensus.unreachable(member);
+    }
+
+    pub fn clone_ended(&mut self, member: MemberId, succeeded: bool) {
+        self.consensus.clone_ended(member, succeeded);
+    }
+
+    /// The last [`Effect::Append`] is durable.
+    pub fn synced(&mut self) {
+        self.consensus.synced();
+    }
+
+    pub fn done(&mut self, Done(completed): Done) -> Result<()> {
+        let effects = &mut self.effects;
+        match completed {
+            Completed::Checkpoint(engines) => {
+                self.checkpoints.done(engines, &mut self.state, effects)
+            }
+            Completed::Fetch(records) => self.consensus.fetched(records),
+            Completed::FreshStart(recovered) => self.take_on(*recovered)?,
+            Completed::Checksum(event, checksum) => self.checksums.done(event, checksum, effects),
+            Completed::Listing(ticket, list) => {
+                effects
+                    .push(Effect::Answer(ticket, self.answer_room.admit(self.listings.done(list))));
+            }
+            Completed::Answer(ticket, answer) => effects.push(Effect::Answer(ticket, *answer)),
+        }
+        Ok(())
+    }
+
+    // What it is asked
 
     pub fn request(
         &mut self,
@@ -122,26 +266,71 @@ impl Replica {
     ) -> Result<()> {
         let conditions = conditions.into();
         if let Err(error) = validate::request(&request, conditions.authority, &self.shard) {
-            self.refuse(ticket, error);
+            self.effects.push(Effect::refuse(ticket, error));
             return Ok(());
         }
-        match request {
-            Request::Status => self.work.push(Work::Answer(ticket, Ok(self.status().into()))),
-            Request::Binlog { from, limit } => self.list_events(ticket, from, limit),
+        let taken = match request {
+            Request::Status => {
+                self.effects.push(Effect::Answer(ticket, Ok(self.status().into())));
+                Ok(())
+            }
+            Request::Binlog { from, limit } => self.listings.request(ticket, from, limit),
             Request::Get { table, key, consistency: Consistency::Stale { min_gtid } } => {
-                self.stale_read(ticket, PlainRead::key(&table, &key), min_gtid)?;
+                self.stale_read(ticket, PlainRead::key(&table, &key), min_gtid)?
             }
             Request::Scan { table, scan, consistency: Consistency::Stale { min_gtid } } => {
-                self.stale_read(ticket, PlainRead::scan(&table, &scan), min_gtid)?;
+                self.stale_read(ticket, PlainRead::scan(&table, &scan), min_gtid)?
             }
-            Request::Admin(Admin::Checksum { at }) => self.checksum(ticket, at)?,
+            Request::Admin(Admin::Checksum { at }) => self.checksum(ticket, at),
             Request::Admin(Admin::Checkpoint) => self.checkpoints.request(ticket),
             Request::Admin(Admin::Init(body)) => {
-                self.restart(ticket, Cause::Init { replicas: body.replicas })
+                self.start_afresh(ticket, Cause::Init { replicas: body.replicas });
+                Ok(())
             }
-            Request::Admin(Admin::Recover(body)) => self.restart(ticket, Cause::Recover(body)),
-            request => self.request_of_primary(ticket, request, conditions)?,
+            Request::Admin(Admin::Recover(body)) => {
+                self.start_afresh(ticket, Cause::Recover(body));
+                Ok(())
+            }
+            request => return self.request_of_primary(ticket, request, conditions),
+        };
+        self.effects.extend(taken.err().map(|error| Effect::refuse(ticket, error)));
+        Ok(())
+    }
+
+    /// `state` is from [`snapshot::receive`](crate::store::snapshot::receive). The answer is the status.
+    pub fn install_clone(&mut self, ticket: Ticket, state: State) {
+        self.start_afresh(ticket, Cause::Clone(Box::new(state)));
+    }
+
+    /// As `install_clone`, but it makes this blank replica the first member of a new shard.
+    pub fn restore(&mut self, ticket: Ticket, backup: State, replicas: usize) {
+        self.start_afresh(ticket, Cause::Restore { replicas, backup: Box::new(backup) });
+    }
+
+    fn stale_read(
+        &mut self,
+        ticket: Ticket,
+        read: PlainRead,
+        min_gtid: Option<Gtid>,
+    ) -> Result<Result<(), Error>> {
+        let event = refuse_if_blank(&self.state.ledger)
+            .and_then(|()| StaleReads::event_of(min_gtid, &self.shard, &self.state));
+        if event.as_ref().is_ok_and(|&event| event <= self.state.ledger.applied) {
+            let answer = self.answer_room.admit(read.run(&self.state)?);
+            self.effects.push(Effect::Answer(ticket, answer));
+            return Ok(Ok(()));
         }
+        Ok(event.and_then(|event| self.stale_reads.wait(ticket, event, read, self.now.steady_ms)))
+    }
+
+    fn checksum(&mut self, ticket: Ticket, at: Option<u64>) -> Result<(), Error> {
+        refuse_if_blank(&self.state.ledger)?;
+        self.checksums.request(
+            ticket,
+            at.unwrap_or(self.state.ledger.applied),
+            self.now.steady_ms,
+        )?;
+        self.checksums.start_due(&self.state, &mut self.effects);
         Ok(())
     }
 
@@ -152,67 +341,262 @@ impl Replica {
         conditions: Conditions,
     ) -> Result<()> {
         let spare_bytes = self.spare_bytes();
-        match (self.primary.as_mut().filter(|_| self.switchover.is_none()), request) {
-            (None, request) => self.refuse(ticket, Refusal::NotPrimary(Box::new(request))),
-            (Some(_), Request::Admin(Admin::Members(body))) => {
-                self.change_members(ticket, &body.members)?
+        let Some(transactions) = self.transactions.as_mut().filter(|_| self.switchover.is_none())
+        else {
+            self.effects.push(Effect::refuse(ticket, Refusal::NotPrimary(Box::new(request))));
+            return Ok(());
+        };
+        match request {
+            Request::Admin(Admin::Members(body)) => self.change_members(ticket, &body.members)?,
+            Request::Admin(Admin::Switchover(body))
+                if body.to.as_ref() == Some(&self.config.name) =>
+            {
+                transactions.answer_once_confirmed(ticket, Ok(Answer::default().into()));
             }
-            (Some(_), Request::Admin(Admin::Switchover(body))) => {
-                self.switch_over(ticket, body.to.as_deref())
+            Request::Admin(Admin::Switchover(body)) => {
+                let (name, members) = (body.to.as_deref(), &self.state.ledger.membership);
+                match Switchover::requested(
+                    ticket,
+                    name,
+                    members,
+                    &self.consensus,
+                    self.now.steady_ms,
+                ) {
+                    Ok(switchover) => self.switchover = Some(switchover),
+                    Err(error) => self.effects.push(Effect::refuse(ticket, error)),
+                }
             }
-            (Some(primary), request) => {
-                primary.set_spare_bytes(spare_bytes);
-                primary.request(ticket, request, conditions, &self.state)?;
+            request => {
+                transactions.set_spare_bytes(spare_bytes);
+                transactions.request(ticket, request, conditions, &self.state)?;
             }
         }
         Ok(())
     }
 
-    pub fn tick(&mut self) -> Result<()> {
-        if self.restarting.is_none() {
-            self.tick_raft();
-        }
-        if let Some(primary) = &mut self.primary {
-            primary.tick(&self.state)?;
-        }
-        self.expire_deferred();
+    fn change_members(&mut self, ticket: Ticket, wanted: &[WantedMember]) -> Result<()> {
+        let membership = &self.state.ledger.membership;
+        let message = match members::take_step(&mut self.consensus, membership, wanted)? {
+            Taken::Nothing(progress) => {
+                let transactions = self.transactions.as_mut().context("only a primary is asked")?;
+                transactions.answer_once_confirmed(ticket, Ok(progress.into()));
+                return Ok(());
+            }
+            Taken::Change(message) => message,
+            Taken::HandOver(among) => {
+                self.switchover =
+                    Switchover::to_best_of(&among, &self.consensus, self.now.steady_ms);
+                format!("moving the primary's role off {}", self.config.name)
+            }
+        };
+        // At once, since an answer that is waiting when the role is lost says that nothing was done.
+        self.effects.push(Effect::Answer(ticket, Ok(Progress { done: false, message }.into())));
         Ok(())
     }
 
-    pub fn done(&mut self, Done(completed): Done) -> Result<()> {
-        match completed {
-            Completed::Checkpoint(engines) => self.checkpointed(engines),
-            Completed::Fetch(records) => self.fetched(records),
-            Completed::Restart(recovered) => self.restarted(*recovered)?,
-            Completed::Answer(ticket, answer) => self.work.push(Work::Answer(ticket, *answer)),
+    fn start_afresh(&mut self, ticket: Ticket, cause: Cause) {
+        let is_needed = match self.fresh_start {
+            Some(_) => Err(Error::unavailable("this replica is taking on a new state: try again")),
+            None => cause.is_needed(&self.config.name, &self.state, &self.consensus),
+        };
+        match is_needed {
+            Ok(true) => {
+                self.fresh_start = Some(FreshStart::new(ticket, cause, self.random.u64(..)))
+            }
+            Ok(false) => self.effects.push(cause.decline(ticket, Ok(self.status().into()))),
+            Err(error) => self.effects.push(cause.decline(ticket, Err(error.into()))),
         }
+    }
+
+    fn take_on(&mut self, recovered: Recovered) -> Result<()> {
+        let Recovered { state, history, tail, unapplied, .. } = recovered;
+        let ledger = &state.ledger;
+        tracing::info!(gtid = %ledger.lineage.gtid(ledger.applied), "started the binlog afresh");
+        self.consensus = Consensus::new(history, tail, unapplied, ledger, self.random.u64(..))?;
+        self.checkpoints.reset(ledger.applied);
+        self.prepared = PreparedTally::of(ledger);
+        self.state = state;
+        self.set_time(self.now);
+        self.notice_lost_role();
+        if let Some(FreshStart { ticket, .. }) = self.fresh_start.take() {
+            self.effects.push(Effect::Answer(ticket, Ok(self.status().into())));
+        }
+        self.checksums.start_due(&self.state, &mut self.effects);
         Ok(())
     }
+
+    // The end of a turn
 
     /// Call it after any batch of input. The larger the batch, the fewer fsyncs and messages it takes.
-    pub fn poll(&mut self) -> Result<Vec<Work>> {
-        if let Some(primary) = &mut self.primary {
-            primary.resume(&self.state)?;
+    pub fn poll(&mut self) -> Result<Vec<Effect>> {
+        if let Some(transactions) = &mut self.transactions {
+            transactions.resume(&self.state)?;
         }
-        self.advance()?;
-        self.continue_checkpoints();
-        self.continue_restart();
-        if let Some(primary) = &mut self.primary {
-            self.work.extend(primary.take_outputs().map(Work::from));
+        self.agree_and_apply()?;
+        let append = self.consensus.next_append(&self.state.ledger, self.config.segment_bytes);
+        self.effects.extend(append.map(Effect::Append));
+        if let Some(fetch) = self.consensus.next_fetch() {
+            self.effects.push(Effect::job(|disk| Ok(Completed::Fetch(fetch.run(disk)))));
         }
-        Ok(mem::take(&mut self.work))
+        self.stale_reads.serve_due(&self.state, &mut self.answer_room, &mut self.effects)?;
+        self.continue_on_disk();
+        self.listings.start_due(self.consensus.history(), &self.state.ledger, &mut self.effects);
+        if let Some(transactions) = &mut self.transactions {
+            self.effects.extend(transactions.take_outputs().map(Effect::from));
+        }
+        Ok(mem::take(&mut self.effects))
     }
 
-    fn refuse(&mut self, ticket: Ticket, refusal: impl Into<Refusal>) {
-        self.work.push(Work::Answer(ticket, Err(refusal.into())));
+    fn agree_and_apply(&mut self) -> Result<()> {
+        let mut applied_bytes = 0;
+        loop {
+            self.propose()?;
+            self.continue_switchover();
+            let has_advanced = self.consensus.advance(self.has_room_for_events());
+            self.notice_lost_role();
+            self.pass_on_outputs();
+            let bytes_before = applied_bytes;
+            while applied_bytes < TURN_BYTES
+                && let Some(record) = self.consensus.next_committed()?
+            {
+                applied_bytes += self.apply(record)?;
+            }
+            if !has_advanced && applied_bytes == bytes_before {
+                return Ok(());
+            }
+        }
     }
 
-    fn refuse_if_blank(&self) -> Result<(), Error> {
-        match self.state.ledger.lineage.uid() {
-            Some(_) => Ok(()),
-            None => Err(Error::unavailable(
-                "this replica is blank: wait until it has joined its shard, or ask another",
-            )),
+    fn propose(&mut self) -> Result<()> {
+        let may_propose = self.consensus.takes_proposals() && self.has_room_for_events();
+        let Some(transactions) = &mut self.transactions else { return Ok(()) };
+        if let Some(context) = transactions.begin_confirmation() {
+            self.consensus.confirm(context);
         }
+        if may_propose {
+            self.consensus.propose(transactions.take_proposals(GROUP_BYTES))?;
+        }
+        Ok(())
+    }
+
+    fn continue_switchover(&mut self) {
+        let Some(switchover) = &mut self.switchover else { return };
+        let is_drained = self.transactions.as_ref().is_some_and(Transactions::is_drained);
+        if switchover.advance(
+            &mut self.consensus,
+            is_drained,
+            self.now.steady_ms,
+            &mut self.effects,
+        ) {
+            self.switchover = None;
+        }
+    }
+
+    fn pass_on_outputs(&mut self) {
+        for output in self.consensus.take_outputs() {
+            match (output, &mut self.transactions) {
+                (Output::Send(message), _) => self.effects.push(Effect::Send(message)),
+                (Output::Clone(to), _) => {
+                    self.effects.push(Effect::Clone(to, Box::new(self.state.clone())));
+                }
+                (Output::Confirmed(context), Some(transactions)) => {
+                    transactions.confirmed(&context)
+                }
+                (Output::Confirmed(_), None) => {}
+            }
+        }
+    }
+
+    /// Gives what it counts as against the turn.
+    fn apply(&mut self, record: Record) -> Result<usize> {
+        let Record { number, term, event: encoded, raft_change } = record;
+        let is_of_transactions = raft_change.is_empty() && !encoded.is_empty();
+        let (event, after_commit) = match self.transactions.as_mut().filter(|_| is_of_transactions)
+        {
+            Some(transactions) => transactions
+                .next_committed()
+                .map(|(event, after_commit)| (event, Some(after_commit)))
+                .context("the primary did not propose this event")?,
+            None => (Event::decode(&encoded)?, None),
+        };
+        log_event(&event, number, &self.state.ledger);
+
+        let (xid, rows_before) = (event.xid().cloned(), self.state.rows.active_bytes());
+        if let Some(branch) = xid.as_ref().and_then(|xid| self.state.ledger.branches.get(xid)) {
+            self.prepared.remove(branch);
+        }
+        self.state.apply(number, term, event)?;
+        if let Some(branch) = xid.as_ref().and_then(|xid| self.state.ledger.branches.get(xid)) {
+            self.prepared.add(branch);
+        }
+        self.checkpoints.note_applied(encoded.len());
+        self.disk_room.note_applied(encoded.len());
+        self.checksums.start_due(&self.state, &mut self.effects);
+
+        self.notice_lost_role();
+        match (&mut self.transactions, after_commit) {
+            (Some(transactions), Some(after_commit)) => {
+                transactions.applied(after_commit, &self.state)?
+            }
+            (None, _) if self.consensus.leading_term() == Some(term) => self.become_primary(term),
+            _ => {}
+        }
+        Ok(EVENT_BYTES + encoded.len() + self.state.rows.active_bytes().saturating_sub(rows_before))
+    }
+
+    fn become_primary(&mut self, term: u64) {
+        let ledger = &self.state.ledger;
+        tracing::info!(term, gtid = %ledger.lineage.gtid(ledger.applied), "became the primary");
+        self.transactions = Some(Transactions::new(self.shard.clone(), term, self.now, ledger));
+        self.set_answer_room(self.answer_room.0);
+    }
+
+    fn notice_lost_role(&mut self) {
+        let leading_term = self.consensus.leading_term();
+        if let Some(transactions) = self.transactions.take_if(|it| leading_term != Some(it.term()))
+        {
+            tracing::info!(term = transactions.term(), "no longer the primary");
+            self.effects.extend(transactions.step_down().map(Effect::from));
+        }
+    }
+
+    /// Starts the job that a fresh start or a checkpoint is due for. They take turns.
+    fn continue_on_disk(&mut self) {
+        if self.checkpoints.is_running() {
+            return;
+        }
+        if let Some(fresh_start) = &mut self.fresh_start {
+            let job = fresh_start.job(&self.shard, &self.config, &self.state, &self.consensus);
+            return self.effects.extend(job);
+        }
+        let (history, spare_bytes) = (self.consensus.history(), self.spare_bytes());
+        let wants_room = spare_bytes < 0 && self.disk_room.fits_checkpoint(&self.state.rows);
+        if self.checkpoints.is_due(&self.state, history, &self.config, wants_room) {
+            let (applied, readers) = (self.state.ledger.applied, self.consensus.readers());
+            let purged =
+                retention::segments_to_purge(history, applied, &readers, spare_bytes, &self.config);
+            self.consensus.purge(purged);
+            let (shard, history) = (self.shard.clone(), self.consensus.history().clone());
+            self.effects.push(self.checkpoints.start(shard, history, &mut self.state));
+        }
+    }
+}
+
+fn refuse_if_blank(ledger: &Ledger) -> Result<(), Error> {
+    let message = "this replica is blank: wait until it has joined its shard, or ask another";
+    ledger.lineage.uid().map(drop).ok_or_else(|| Error::unavailable(message))
+}
+
+fn log_event(event: &Event, number: u64, ledger: &Ledger) {
+    let (kind, gtid) = (event.kind(), || ledger.lineage.gtid(number));
+    let xid = || event.xid().map(tracing::field::display);
+    match event {
+        Event::Finish { heuristic: true, .. } => {
+            tracing::warn!(kind, xid = xid(), gtid = %gtid(), "an outcome was forced")
+        }
+        Event::Members(_) | Event::Abort(_) | Event::DropTable(_) => {
+            tracing::info!(kind, gtid = %gtid(), detail = event.detail(), "applied an event");
+        }
+        _ => tracing::debug!(kind, xid = xid(), gtid = %gtid(), "applied an event"),
     }
 }

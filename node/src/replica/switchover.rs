@@ -1,84 +1,91 @@
 //! Handing the primary's role to another voter without failing a write.
 //!
-//! The primary stops taking requests, lets those in the log finish, and only then asks Raft to transfer.
+//! The primary stops taking requests, lets those in the log finish, and only then tells its successor.
 
-use raft::{INVALID_ID, StateRole};
 use xashard_client::wire::{Answer, MemberId};
 use xashard_client::{Code, Error};
 
-use super::Replica;
-use super::work::Work;
+use super::Effect;
+use crate::consensus::{Consensus, Health};
+use crate::format::Membership;
 use crate::txn::Ticket;
 
 const SWITCHOVER_MS: u64 = 2_500;
 
 pub struct Switchover {
     ticket: Option<Ticket>,
-    /// `None` once Raft has been asked.
-    to: Option<MemberId>,
+    to: MemberId,
+    /// No other successor will do.
+    is_named: bool,
+    is_told: bool,
     deadline_ms: u64,
 }
 
-impl Replica {
-    pub(super) fn switch_over(&mut self, ticket: Ticket, name: Option<&str>) {
-        if name == Some(&self.config.name) {
-            return self.work.push(Work::Answer(ticket, Ok(Answer::default().into())));
-        }
-        let voters = self
-            .state
-            .ledger
-            .membership
-            .voters()
-            .filter(|seat| name.is_none_or(|name| seat.name == name));
+impl Switchover {
+    /// To the voter of that name, or else to the best.
+    pub fn requested(
+        ticket: Ticket,
+        name: Option<&str>,
+        membership: &Membership,
+        consensus: &Consensus,
+        now_ms: u64,
+    ) -> Result<Self, Error> {
+        let voters = membership.voters().filter(|voter| name.is_none_or(|name| voter.name == name));
         let others: Vec<MemberId> =
-            voters.map(|seat| seat.id).filter(|&id| id != self.id()).collect();
-        let error = match (self.best_successor(&others), name) {
-            (Some(to), _) => return self.begin_switchover(Some(ticket), to),
+            voters.map(|voter| voter.id).filter(|&id| id != consensus.id()).collect();
+        match (Self::to_best_of(&others, consensus, now_ms), name) {
+            (Some(best), _) => Ok(Self { ticket: Some(ticket), is_named: name.is_some(), ..best }),
             (None, _) if !others.is_empty() => {
-                Error::unavailable("no successor is reachable and up to date yet: try again")
+                Err(Error::unavailable("no successor is reachable and up to date yet: try again"))
             }
-            (None, Some(name)) => {
-                Error::new(Code::NotFound, format!("no voter is named {name:?}: see /v1/status"))
-            }
+            (None, Some(name)) => Err(Error::new(
+                Code::NotFound,
+                format!("no voter is named {name:?}: see /v1/status"),
+            )),
             (None, None) => {
-                Error::new(Code::Protocol, "the primary is the only voter: add replicas first")
+                Err(Error::new(Code::Protocol, "the primary is the only voter: add replicas first"))
             }
-        };
-        self.refuse(ticket, error);
+        }
     }
 
-    pub(super) fn best_successor(&self, among: &[MemberId]) -> Option<MemberId> {
-        among.iter().copied().filter(|&id| self.is_up_to_date(id)).min_by_key(|&id| self.lag(id))
-    }
-
-    pub(super) fn begin_switchover(&mut self, ticket: Option<Ticket>, to: MemberId) {
+    /// `None` if none of them is up to date.
+    pub fn to_best_of(among: &[MemberId], consensus: &Consensus, now_ms: u64) -> Option<Self> {
+        let able = among.iter().copied().filter(|&id| consensus.health(id) == Health::UpToDate);
+        let to = able.min_by_key(|&id| consensus.lag(id))?;
         tracing::info!(%to, "handing the primary's role over");
-        self.switchover = Some(Switchover {
-            ticket,
-            to: Some(to),
-            deadline_ms: self.now.steady_ms + SWITCHOVER_MS,
-        });
+        let deadline_ms = now_ms + SWITCHOVER_MS;
+        Some(Self { ticket: None, to, is_named: false, is_told: false, deadline_ms })
     }
 
-    pub(super) fn continue_switchover(&mut self) {
-        let Some(switchover) = &mut self.switchover else { return };
-        let raft = &mut self.raft.raft;
-        let answer = if raft.state == StateRole::Follower && raft.leader_id != INVALID_ID {
-            Ok(Answer::default().into())
-        } else if self.now.steady_ms >= switchover.deadline_ms {
-            raft.abort_leader_transfer();
-            Err(Error::outcome_unknown(
-                "the role has not moved in time: see /v1/status, and try again",
-            )
-            .into())
-        } else {
-            let is_drained = self.primary.as_ref().is_some_and(|primary| primary.is_drained());
-            if let Some(to) = switchover.to.take_if(|_| is_drained) {
-                self.raft.transfer_leader(to.0);
+    /// True once it has ended, well or badly. `is_drained` says that the primary owes no answer.
+    pub fn advance(
+        &mut self,
+        consensus: &mut Consensus,
+        is_drained: bool,
+        now_ms: u64,
+        effects: &mut Vec<Effect>,
+    ) -> bool {
+        let failure = match consensus.standing().leader.filter(|&id| id != consensus.id()) {
+            Some(leader) if leader == self.to || !self.is_named => None,
+            Some(_) => Some("another voter than the one named has taken the role"),
+            None if now_ms >= self.deadline_ms => {
+                consensus.cancel_hand_over();
+                Some("the role has not moved in time")
             }
-            return;
+            None => {
+                if is_drained && !self.is_told {
+                    self.is_told = true;
+                    consensus.hand_over(self.to);
+                }
+                return false;
+            }
         };
-        self.work.extend(switchover.ticket.map(|ticket| Work::Answer(ticket, answer)));
-        self.switchover = None;
+        let answer = match failure.map(|what| format!("{what}: see /v1/status, and try again")) {
+            None => Ok(Answer::default().into()),
+            Some(message) if self.is_told => Err(Error::outcome_unknown(message).into()),
+            Some(message) => Err(Error::unavailable(message).into()),
+        };
+        effects.extend(self.ticket.map(|ticket| Effect::Answer(ticket, answer)));
+        true
     }
 }

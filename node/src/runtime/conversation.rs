@@ -1,71 +1,115 @@
-//! Raft's messages on one connection: requests from the end that dialled, and their responses.
+//! Messages both ways on one connection between peers.
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{Context, Error, Result};
-use raft::eraftpb::Message;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::sync::mpsc;
-use tokio::time::timeout;
 use xashard_client::Stream;
 
 use super::input::{Input, Inputs};
-use super::peer_wire::{Greeting, encode_message, read_message};
+use super::peer_wire::{encode_message, read_message};
+use crate::consensus::Message;
+use crate::format::Greeting;
 
-pub const QUEUED_MESSAGES: usize = 256;
+const QUEUED_MESSAGES: usize = 256;
 const READ_BYTES: usize = 64 << 10;
 const WRITE_BYTES: usize = 256 << 10;
-/// The end that dialled closes a connection that it has not used for half this long.
-const SILENCE: Duration = Duration::from_secs(120);
+const CHUNK_BYTES: usize = 64 << 10;
 
-/// Sends `first` and then what is queued, and passes on what `peer` says. Tells why that ended.
-pub async fn converse(
-    stream: Box<dyn Stream>,
-    peer: &Arc<Greeting>,
-    first: Option<Message>,
-    queue: &mut mpsc::Receiver<Message>,
-    inputs: &Inputs,
-) -> Error {
-    let (input, output) = tokio::io::split(stream);
-    let Err(cause) = tokio::select! {
-        biased;
-        ended = speak(output, first, queue) => ended,
-        ended = listen(input, peer, inputs) => ended,
-    };
-    cause
+/// The driver's end of a connection. Dropping it ends the conversation.
+pub struct Line {
+    /// What the peer says of itself. Each connection has its own, which tells them apart.
+    pub peer: Arc<Greeting>,
+    queue: mpsc::Sender<Message>,
+    has_moved: Arc<AtomicBool>,
 }
 
-async fn speak(
-    mut output: impl AsyncWrite + Unpin,
-    first: Option<Message>,
-    queue: &mut mpsc::Receiver<Message>,
-) -> Result<Infallible> {
-    let mut bytes = Vec::new();
-    first.iter().try_for_each(|message| encode_message(message, &mut bytes))?;
-    loop {
-        while bytes.len() < WRITE_BYTES
-            && let Ok(message) = queue.try_recv()
-        {
-            encode_message(&message, &mut bytes)?;
+pub struct Conversation {
+    pub peer: Arc<Greeting>,
+    pub queue: mpsc::Receiver<Message>,
+    has_moved: Arc<AtomicBool>,
+}
+
+impl Line {
+    pub fn new(peer: Greeting) -> (Self, Conversation) {
+        let (peer, has_moved) = (Arc::new(peer), Arc::<AtomicBool>::default());
+        let (sender, queue) = mpsc::channel(QUEUED_MESSAGES);
+        let line = Self { peer: peer.clone(), queue: sender, has_moved: has_moved.clone() };
+        (line, Conversation { peer, queue, has_moved })
+    }
+
+    /// False if the message was dropped.
+    pub fn send(&self, message: Message) -> bool {
+        self.queue.try_send(message).is_ok()
+    }
+
+    pub fn is_of(&self, peer: &Arc<Greeting>) -> bool {
+        Arc::ptr_eq(&self.peer, peer)
+    }
+
+    /// Whether part of a long write has gone out since the last call. Short ones prove nothing:
+    /// the socket's buffer takes them though nobody listens.
+    pub fn take_progress(&self) -> bool {
+        self.has_moved.swap(false, Relaxed)
+    }
+}
+
+impl Conversation {
+    /// Sends `first` and then what is queued, and passes on what the peer says, until no byte has
+    /// come for `silence`. Tells why that ended.
+    pub async fn run(
+        &mut self,
+        stream: Box<dyn Stream>,
+        first: Option<Message>,
+        silence: Duration,
+        inputs: &Inputs,
+    ) -> Error {
+        let ((input, output), peer) = (tokio::io::split(stream), self.peer.clone());
+        let Err(cause) = tokio::select! {
+            biased;
+            ended = self.speak(output, first) => ended,
+            ended = listen(input, &peer, silence, inputs) => ended,
+        };
+        cause
+    }
+
+    async fn speak(
+        &mut self,
+        mut output: impl AsyncWrite + Unpin,
+        first: Option<Message>,
+    ) -> Result<Infallible> {
+        let mut bytes = Vec::new();
+        first.iter().try_for_each(|message| encode_message(message, &mut bytes))?;
+        loop {
+            while bytes.len() < WRITE_BYTES
+                && let Ok(message) = self.queue.try_recv()
+            {
+                encode_message(&message, &mut bytes)?;
+            }
+            for chunk in bytes.chunks(CHUNK_BYTES) {
+                output.write_all(chunk).await?;
+                self.has_moved.fetch_or(chunk.len() == CHUNK_BYTES, Relaxed);
+            }
+            output.flush().await?;
+            bytes.clear();
+            bytes.shrink_to(2 * WRITE_BYTES);
+            encode_message(&self.queue.recv().await.context("the link was closed")?, &mut bytes)?;
         }
-        output.write_all(&bytes).await?;
-        output.flush().await?;
-        bytes.clear();
-        bytes.shrink_to(2 * WRITE_BYTES);
-        encode_message(&queue.recv().await.context("the link was closed")?, &mut bytes)?;
     }
 }
 
 async fn listen(
     input: impl AsyncRead + Unpin,
     peer: &Arc<Greeting>,
+    silence: Duration,
     inputs: &Inputs,
 ) -> Result<Infallible> {
     let mut input = BufReader::with_capacity(READ_BYTES, input);
     loop {
-        let message = timeout(SILENCE, read_message(&mut input)).await.context("it went silent")?;
-        inputs.send(Input::Message(peer.clone(), message?)).ok();
+        inputs.send(Input::Message(peer.clone(), read_message(&mut input, silence).await?)).ok();
     }
 }

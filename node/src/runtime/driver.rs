@@ -1,28 +1,29 @@
-//! The task that owns the core: it feeds it a batch of input, then starts the work that comes out.
+//! The task that owns the core: in each turn it feeds it input, then starts the effects that come out.
 
-use std::collections::HashMap;
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use foldhash::fast::FixedState;
-use raft::eraftpb::Message;
 use tokio::sync::{mpsc, watch};
-use tokio::task::spawn_blocking;
-use tokio::time::{Instant, MissedTickBehavior, interval};
-use xashard_client::wire::{self, MemberId, Reply, Role};
+use tokio::task::{spawn_blocking, yield_now};
+use tokio::time::{Instant, sleep_until};
+use xashard_client::wire::Role;
 
 use super::appender::Appender;
+use super::askers::Askers;
 use super::clock::Clock;
-use super::input::{Answer, Charged, Input, Inputs};
+use super::input::{Input, Inputs};
 use super::links::Links;
 use super::meters::Meters;
-use crate::budget::Budget;
-use crate::replica::{Gauges, Replica, RoutingState, TICK_MS, Work};
+use crate::consensus::Message;
+use crate::replica::{Effect, Gauges, Replica, RoutingState, TICK_MS};
 use crate::store::disk::Folder;
-use crate::txn::{Answered, Blocker, Ticket, large_reply_bytes};
+use crate::txn::Blocker;
 
-const BATCH_INPUTS: usize = 1_024;
+const TICK: Duration = Duration::from_millis(TICK_MS);
+/// A turn takes no more requests after this long.
+const TURN: Duration = Duration::from_millis(10);
 
 pub struct Driver {
     pub replica: Replica,
@@ -31,48 +32,64 @@ pub struct Driver {
     pub inputs: Inputs,
     pub appender: Appender,
     pub links: Links,
-    pub answers: Budget,
+    pub askers: Askers,
     pub routing_state: watch::Sender<RoutingState>,
     pub blockers: mpsc::Sender<Blocker>,
     pub meters: Meters,
-    pub books: Books,
-}
-
-#[derive(Default)]
-pub struct Books {
-    tickets: Ticket,
-    pending: HashMap<Ticket, (Answer, Instant), FixedState>,
-    counted: Option<Gauges>,
+    pub last_gauges: Gauges,
 }
 
 impl Driver {
     pub async fn run(mut self, mut inputs: mpsc::UnboundedReceiver<Input>) -> Result<()> {
-        let mut ticks = interval(Duration::from_millis(TICK_MS));
-        // After a stall, a burst of ticks would call an election before the waiting messages are read.
-        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let mut batch = Vec::new();
+        let mut next_tick = std::pin::pin!(sleep_until(Instant::now()));
+        let (mut arrived, mut requests) = (Vec::new(), VecDeque::new());
+        let mut was_long = false;
         loop {
-            let is_tick = tokio::select! {
-                biased;
-                _ = ticks.tick() => true,
-                _ = inputs.recv_many(&mut batch, BATCH_INPUTS) => false,
-            };
+            let has_more = !requests.is_empty() || self.replica.has_backlog();
+            if has_more || was_long {
+                // The sockets are read meanwhile.
+                yield_now().await;
+            }
+            if !has_more {
+                tokio::select! {
+                    biased;
+                    input = inputs.recv() => arrived.extend(input),
+                    () = &mut next_tick => {}
+                }
+            }
+            arrived.extend((0..inputs.len()).map_while(|_| inputs.try_recv().ok()));
+
             let now = Instant::now();
             self.replica.set_time(self.clock.at(now));
-            self.replica.set_answer_room(self.answers.left());
-            if is_tick {
+            self.replica.set_answer_room(self.askers.room());
+            for input in arrived.drain(..) {
+                match input {
+                    Input::Stop => return Ok(()),
+                    Input::Request(..) | Input::Snapshot(_) => requests.push_back((input, now)),
+                    input => self.feed(input, now)?,
+                }
+            }
+            if now >= next_tick.deadline() {
+                // After a stall, a burst of ticks would call an election.
+                let on_time = next_tick.deadline() + TICK;
+                next_tick.as_mut().reset(if on_time > now + TICK / 2 {
+                    on_time
+                } else {
+                    now + TICK
+                });
                 self.tick(now)?;
             }
-            for input in batch.drain(..) {
-                if matches!(input, Input::Stop) {
-                    return Ok(());
+            while let Some((request, came)) = requests.pop_front() {
+                self.feed(request, came)?;
+                if now.elapsed() >= TURN {
+                    break;
                 }
-                self.feed(input, now)?;
             }
-            let work = self.replica.poll()?;
+            let effects = self.replica.poll()?;
             // Before the answers, so that whoever is refused can see why.
             self.publish_routing_state();
-            self.start(work, now)?;
+            self.start(effects, now)?;
+            was_long = now.elapsed() >= TURN / 10;
         }
     }
 
@@ -80,46 +97,47 @@ impl Driver {
         let (free_bytes, size_bytes) =
             self.folder.space().context("cannot tell how full the disk is")?;
         self.replica.set_free_bytes(free_bytes);
-        self.links.close_stale(now);
+        for member in self.links.close_stale(now) {
+            self.replica.unreachable(member);
+        }
 
         let (meters, gauges) = (&self.meters, self.replica.gauges());
         meters.disk_free_bytes.set(free_bytes as i64);
         meters.disk_size_bytes.set(size_bytes as i64);
         meters.disk_spare_bytes.set(gauges.spare_bytes);
         meters.binlog_bytes.set(gauges.binlog_bytes as i64);
-        if let Some(last) = self.books.counted.replace(gauges) {
-            meters.checkpoints.inc_by((gauges.checkpoint != last.checkpoint).into());
-            meters.elections.inc_by((gauges.term != last.term).into());
-        }
+        meters.checkpoints.inc_by((gauges.checkpoint != self.last_gauges.checkpoint).into());
+        meters.elections.inc_by((gauges.term != self.last_gauges.term).into());
+        self.last_gauges = gauges;
         self.replica.tick()
     }
 
     fn feed(&mut self, input: Input, now: Instant) -> Result<()> {
         match input {
-            Input::Request(request, authority, answer) => {
-                let ticket = self.books.expect(answer, now);
-                self.replica.request(ticket, request, authority)?;
+            Input::Request(request, conditions, asker) => {
+                let ticket = self.askers.add(asker, now);
+                self.replica.request(ticket, request, conditions)?;
             }
             Input::Snapshot(sender) => drop(sender.send(self.replica.state().clone())),
-            Input::Install { state, replicas, answer } => {
-                let ticket = self.books.expect(answer, now);
+            Input::Install { state, replicas, asker } => {
+                let ticket = self.askers.add(asker, now);
                 match replicas {
                     Some(replicas) => self.replica.restore(ticket, *state, replicas),
                     None => self.replica.install_clone(ticket, *state),
                 }
             }
-            Input::Connected(caller) => self.links.caller_came(caller),
+            Input::Connected(line) => self.links.inbound_opened(line),
             // The uid may have changed since the greeting was accepted.
             Input::Message(greeting, message)
-                if message.from == greeting.from.0 && greeting.suits(self.uid()) =>
+                if message.from() == greeting.from && greeting.suits(self.uid()) =>
             {
-                self.links.heard(&message);
+                self.links.heard(&greeting, &message, now);
                 self.replica.message(message);
             }
-            // Only the connection that the primary dials tells of a peer's life. Others are left
-            // from elections, and close when unused.
+            // Only the connection that the primary dials tells of a peer's life. Others are
+            // standbys, or are left from elections.
             Input::Closed(greeting) => {
-                if self.links.caller_left(&greeting) && !self.is_primary() {
+                if self.links.inbound_closed(&greeting) && !self.is_primary() {
                     self.replica.peer_closed(greeting.from);
                 }
             }
@@ -138,17 +156,17 @@ impl Driver {
         Ok(())
     }
 
-    fn start(&mut self, all: Vec<Work>, now: Instant) -> Result<()> {
-        for work in all {
-            match work {
-                Work::Answer(ticket, answered) => self.answer(ticket, answered, now),
-                Work::Send(message) => self.send(message, now),
-                Work::Append(append) => self.appender.append(append)?,
-                Work::Job(job) => {
+    fn start(&mut self, effects: Vec<Effect>, now: Instant) -> Result<()> {
+        for effect in effects {
+            match effect {
+                Effect::Answer(ticket, answered) => self.askers.answer(ticket, answered, now),
+                Effect::Send(message) => self.send(message, now),
+                Effect::Append(append) => self.appender.append(append)?,
+                Effect::Job(job) => {
                     let (folder, inputs) = (self.folder.clone(), self.inputs.clone());
                     spawn_blocking(move || inputs.send(Input::Done(job(&*folder))).ok());
                 }
-                Work::Clone(to, state) => {
+                Effect::Clone(to, state) => {
                     self.links.send_clone(
                         to,
                         self.folder.clone(),
@@ -157,24 +175,16 @@ impl Driver {
                     );
                 }
                 // If the resolver is behind, the branch comes up again in a second.
-                Work::Resolve(blocker) => drop(self.blockers.try_send(blocker)),
+                Effect::Resolve(blocker) => drop(self.blockers.try_send(blocker)),
             }
         }
         Ok(())
     }
 
-    fn answer(&mut self, ticket: Ticket, answered: Answered, now: Instant) {
-        let Some((answer, asked)) = self.books.pending.remove(&ticket) else { return };
-        if matches!(answered, Ok(Reply::Answer(wire::Answer { gtid: Some(_), .. }))) {
-            self.meters.commit_seconds.observe((now - asked).as_secs_f64());
-        }
-        let share = self.answers.charge(answered.as_ref().map_or(0, large_reply_bytes));
-        answer.send(Charged { answered, share: Some(share) }).ok();
-    }
-
     fn send(&mut self, message: Message, now: Instant) {
-        let to = MemberId(message.to);
-        if !self.links.send(message, &self.replica.state().ledger, now) {
+        let to = message.to();
+        let bytes_in_flight = self.replica.bytes_in_flight(to);
+        if !self.links.send(message, bytes_in_flight, &self.replica.state().ledger, now) {
             self.replica.unreachable(to);
         }
     }
@@ -192,13 +202,5 @@ impl Driver {
 
     fn uid(&self) -> Option<&Arc<str>> {
         self.replica.state().ledger.lineage.uid()
-    }
-}
-
-impl Books {
-    fn expect(&mut self, answer: Answer, now: Instant) -> Ticket {
-        self.tickets += 1;
-        self.pending.insert(self.tickets, (answer, now));
-        self.tickets
     }
 }

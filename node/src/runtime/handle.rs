@@ -12,10 +12,9 @@ use tokio::time::{Instant, sleep, timeout};
 use xashard_client::wire::{Admin, MemberId, Request, Role, Status, Switchover};
 use xashard_client::{Code, Error, Stream};
 
-use super::conversation::{QUEUED_MESSAGES, converse};
-use super::input::{Answer, Charged, Input, Inputs};
-use super::links::Caller;
-use super::peer_wire::{Greeting, write_verdict};
+use super::conversation::Line;
+use super::input::{Asker, Charged, Input, Inputs};
+use super::peer_wire::{read_greeting, write_verdict};
 use super::streams;
 use crate::budget::Budget;
 use crate::replica::RoutingState;
@@ -25,6 +24,8 @@ use crate::txn::{Authority, Blocker, Conditions, Refusal};
 /// A primary that has only just taken over has not yet heard from all the others.
 const SUCCESSOR_WAIT: Duration = Duration::from_millis(500);
 const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
+/// The end that dialled closes a connection that it has not used for half this long.
+const SILENCE: Duration = Duration::from_secs(120);
 
 #[derive(Clone)]
 pub struct Handle(pub(super) Arc<Shared>);
@@ -45,13 +46,13 @@ pub(super) struct Shared {
 impl Handle {
     /// Any request, for this shard only.
     pub async fn call(&self, request: Request, conditions: impl Into<Conditions>) -> Charged {
-        self.ask(|answer| Input::Request(request, conditions.into(), answer)).await
+        self.ask(|asker| Input::Request(request, conditions.into(), asker)).await
     }
 
-    async fn ask(&self, input: impl FnOnce(Answer) -> Input) -> Charged {
+    async fn ask(&self, input: impl FnOnce(Asker) -> Input) -> Charged {
         let failed = |error: Error| Charged { answered: Err(error.into()), share: None };
-        let (answer, answered) = oneshot::channel();
-        if self.0.inputs.send(input(answer)).is_err() {
+        let (asker, answered) = oneshot::channel();
+        if self.0.inputs.send(input(asker)).is_err() {
             return failed(stopped());
         }
         answered.await.unwrap_or_else(|_| {
@@ -117,7 +118,7 @@ impl Handle {
             Box::new(state.map_err(|cause| {
                 Error::invalid(format!("the snapshot cannot be used: {cause:#}"))
             })?);
-        self.ask(|answer| Input::Install { state, replicas, answer })
+        self.ask(|asker| Input::Install { state, replicas, asker })
             .await
             .answered
             .map_err(into_error)?
@@ -132,7 +133,7 @@ impl Handle {
     }
 
     async fn serve_peer(&self, mut stream: Box<dyn Stream>) -> Result<()> {
-        let greeting = timeout(GREETING_TIMEOUT, Greeting::read(&mut stream))
+        let greeting = timeout(GREETING_TIMEOUT, read_greeting(&mut stream))
             .await
             .context("no greeting came")?;
         let uid = self.0.routing_state.borrow().uid.clone();
@@ -140,15 +141,15 @@ impl Handle {
             greeting.check(&self.0.shard, uid.as_ref(), self.0.id).map(|()| greeting)
         });
         write_verdict(&mut stream, greeting.as_ref().err()).await?;
-        let greeting = Arc::new(greeting?);
+        let greeting = greeting?;
         if greeting.brings_clone {
             let failure = self.install(None, &mut stream).await.err().map(anyhow::Error::from);
             return Ok(write_verdict(&mut stream, failure.as_ref()).await?);
         }
-        let (queue, mut responses) = mpsc::channel(QUEUED_MESSAGES);
-        self.0.inputs.send(Input::Connected(Caller { greeting: greeting.clone(), queue })).ok();
-        let ended = converse(stream, &greeting, None, &mut responses, &self.0.inputs).await;
-        self.0.inputs.send(Input::Closed(greeting)).ok();
+        let (line, mut conversation) = Line::new(greeting);
+        self.0.inputs.send(Input::Connected(line)).ok();
+        let ended = conversation.run(stream, None, SILENCE, &self.0.inputs).await;
+        self.0.inputs.send(Input::Closed(conversation.peer)).ok();
         Err(ended)
     }
 

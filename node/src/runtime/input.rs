@@ -3,20 +3,20 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use raft::eraftpb::Message;
 use tokio::sync::{mpsc, oneshot};
 use xashard_client::wire::{MemberId, Request};
 
-use super::links::Caller;
-use super::peer_wire::Greeting;
+use super::conversation::Line;
 use crate::budget::Share;
+use crate::consensus::Message;
+use crate::format::Greeting;
 use crate::replica::Done;
 use crate::store::State;
 use crate::txn::{Answered, Conditions};
 
 /// Unbounded, but each sender waits for an answer or is bounded by Raft's window.
 pub type Inputs = mpsc::UnboundedSender<Input>;
-pub type Answer = oneshot::Sender<Charged>;
+pub type Asker = oneshot::Sender<Charged>;
 
 /// An answer, with its part of the budget for answers. Keep that until the client has read it.
 pub struct Charged {
@@ -25,15 +25,15 @@ pub struct Charged {
 }
 
 pub enum Input {
-    Request(Request, Conditions, Answer),
+    Request(Request, Conditions, Asker),
     Snapshot(oneshot::Sender<State>),
     /// With `replicas`, a backup to start a shard from; without, a clone.
     Install {
         state: Box<State>,
         replicas: Option<usize>,
-        answer: Answer,
+        asker: Asker,
     },
-    Connected(Caller),
+    Connected(Line),
     Message(Arc<Greeting>, Message),
     Closed(Arc<Greeting>),
     /// With the cause.

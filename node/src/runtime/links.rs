@@ -1,5 +1,12 @@
-//! The connections to peers. A request goes on one that this replica dials, and a response goes
-//! back on the one that its peer dialled, so it waits for no dial and carries TCP's acknowledgement.
+//! The connections to peers, and which of them a message takes.
+//!
+//! Two replicas have at most two between them, one dialled by each: a replica keeps only a peer's
+//! newest, and takes its end for the peer's death. A request goes on the one that this replica
+//! dialled. A response goes on the other, so it waits for no dial.
+//!
+//! A replica therefore has no use for its own connection to the primary, but keeps it open as a
+//! standby, by repeating a heartbeat's response on it every second. While the primary's connection
+//! is full of events, its heartbeats take the standby. A peer that keeps none gets them in turn.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -9,17 +16,16 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use futures::future::BoxFuture;
 use prometheus::IntCounter;
-use raft::eraftpb::{Message, MessageType};
-use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
 use xashard_client::Stream;
 use xashard_client::wire::MemberId;
 
-use super::conversation::{QUEUED_MESSAGES, converse};
+use super::conversation::{Conversation, Line};
 use super::input::{Input, Inputs};
-use super::peer_wire::{Greeting, read_verdict};
+use super::peer_wire::{read_verdict, write_greeting};
 use super::streams;
-use crate::format::Ledger;
+use crate::consensus::{Message, Traffic};
+use crate::format::{Greeting, Ledger};
 use crate::store::State;
 use crate::store::disk::Folder;
 
@@ -33,15 +39,19 @@ const CLONE_RETRY_PAUSE: Duration = Duration::from_millis(500);
 /// After a partition TCP backs off for minutes, and a moved pod never answers. A new connection is quicker.
 const UNANSWERED: Duration = Duration::from_secs(3);
 const UNUSED: Duration = Duration::from_secs(60);
+const STANDBY_PULSE: Duration = Duration::from_secs(1);
+/// With this much unacknowledged, a heartbeat would wait behind it.
+const CONGESTED_BYTES: usize = 128 << 10;
 
+/// A connection that this replica dials, again whenever it breaks.
 struct Link {
     url: String,
-    uid: Option<Arc<str>>,
-    queue: mpsc::Sender<Message>,
+    line: Line,
     task: tokio::task::AbortHandle,
     last_sent: Instant,
-    /// When it first sent something since the member last responded.
+    /// When a request first went to the member since this link last showed that it works.
     unanswered_since: Option<Instant>,
+    is_standby: bool,
 }
 
 impl Drop for Link {
@@ -50,10 +60,11 @@ impl Drop for Link {
     }
 }
 
-/// A connection that a peer dialled. Dropping this ends it.
-pub struct Caller {
-    pub greeting: Arc<Greeting>,
-    pub queue: mpsc::Sender<Message>,
+/// A connection that a peer dialled.
+struct Inbound {
+    line: Line,
+    /// When it last showed itself to be a standby that works.
+    last_pulse: Option<Instant>,
 }
 
 pub struct Links {
@@ -62,66 +73,106 @@ pub struct Links {
     greeting: Greeting,
     inputs: Inputs,
     links: BTreeMap<MemberId, Link>,
-    /// The newest from each peer, which may have no seat here yet.
-    callers: BTreeMap<MemberId, Caller>,
+    /// The newest from each peer, which may not be a member here yet.
+    inbound: BTreeMap<MemberId, Inbound>,
     /// Why each silent member was last unreachable, so that a cause is logged once.
     failures: BTreeMap<MemberId, String>,
 }
 
 impl Links {
     pub fn new(dial: Dial, greeting: Greeting, inputs: Inputs) -> Self {
-        let (links, callers, failures) = Default::default();
-        Self { dial, greeting, inputs, links, callers, failures }
+        let (links, inbound, failures) = Default::default();
+        Self { dial, greeting, inputs, links, inbound, failures }
     }
 
-    pub fn caller_came(&mut self, caller: Caller) {
-        self.callers.insert(caller.greeting.from, caller);
+    pub fn inbound_opened(&mut self, line: Line) {
+        let from = line.peer.from;
+        // Whatever made the peer dial again may have broken the standby too.
+        self.links.retain(|&to, link| to != from || !link.is_standby);
+        self.inbound.insert(from, Inbound { line, last_pulse: None });
     }
 
     /// Whether that was the peer's newest connection.
-    pub fn caller_left(&mut self, greeting: &Arc<Greeting>) -> bool {
-        let newest = self.callers.get(&greeting.from);
-        newest.is_some_and(|newest| Arc::ptr_eq(&newest.greeting, greeting))
-            && self.callers.remove(&greeting.from).is_some()
+    pub fn inbound_closed(&mut self, peer: &Arc<Greeting>) -> bool {
+        self.inbound.get(&peer.from).is_some_and(|newest| newest.line.is_of(peer))
+            && self.inbound.remove(&peer.from).is_some()
     }
 
     fn greeting_to(&self, to: MemberId, ledger: &Ledger) -> Greeting {
         Greeting { to, uid: ledger.lineage.uid().cloned(), ..self.greeting.clone() }
     }
 
-    fn open(&mut self, url: String, greeting: Greeting, now: Instant) {
-        let (queue, messages) = mpsc::channel(QUEUED_MESSAGES);
-        let (to, uid) = (greeting.to, greeting.uid.clone());
-        let task = tokio::spawn(keep_sending(
-            self.dial.clone(),
-            url.clone(),
-            greeting,
-            messages,
-            self.inputs.clone(),
-        ))
-        .abort_handle();
-        self.links
-            .insert(to, Link { url, uid, queue, task, last_sent: now, unanswered_since: None });
+    /// Opened if need be. `None` if there is no URL to dial.
+    fn link_to(&mut self, to: MemberId, ledger: &Ledger, now: Instant) -> Option<&mut Link> {
+        let is_open = |url: &&str| {
+            let fits = |link: &Link| {
+                link.url == *url && link.line.peer.uid.as_ref() == ledger.lineage.uid()
+            };
+            self.links.get(&to).is_some_and(fits)
+        };
+        if let Some(url) = url_of(to, ledger).filter(|url| !is_open(url)).map(str::to_owned) {
+            let greeting = self.greeting_to(to, ledger);
+            // The peer accepts only a greeting that suits it, so this is what it would say of itself.
+            let (line, conversation) =
+                Line::new(Greeting { from: to, to: greeting.from, ..greeting.clone() });
+            let (dial, inputs) = (self.dial.clone(), self.inputs.clone());
+            let task =
+                tokio::spawn(keep_sending(dial, url.clone(), greeting, conversation, inputs));
+            let task = task.abort_handle();
+            let link =
+                Link { url, line, task, last_sent: now, unanswered_since: None, is_standby: false };
+            self.links.insert(to, link);
+        }
+        self.links.get_mut(&to)
     }
 
-    /// False if the message was dropped.
-    pub fn send(&mut self, message: Message, ledger: &Ledger, now: Instant) -> bool {
-        let to = MemberId(message.to);
-        if is_response(&message) {
-            let caller = self.callers.get(&to).filter(|it| it.greeting.suits(ledger.lineage.uid()));
-            return caller.is_some_and(|caller| caller.queue.try_send(message).is_ok());
+    /// `bytes_in_flight` are the events that its addressee has not acknowledged. False if events were dropped.
+    pub fn send(
+        &mut self,
+        message: Message,
+        bytes_in_flight: usize,
+        ledger: &Ledger,
+        now: Instant,
+    ) -> bool {
+        let (to, traffic) = (message.to(), message.traffic());
+        if traffic.is_response() {
+            self.respond(message, ledger, now);
+            return true;
         }
-        let is_open = |url: &&str| {
-            let link = self.links.get(&to);
-            link.is_some_and(|link| link.url == *url && link.uid.as_ref() == ledger.lineage.uid())
+        let may_overtake = match traffic {
+            Traffic::Signal => bytes_in_flight >= CONGESTED_BYTES,
+            // A former primary's link may still be full.
+            Traffic::VoteRequest => true,
+            _ => false,
         };
-        if let Some(url) = url_of(to, ledger).filter(|url| !is_open(url)) {
-            self.open(url.to_owned(), self.greeting_to(to, ledger), now);
-        }
-        let Some(link) = self.links.get_mut(&to) else { return false };
-        link.last_sent = now;
+        let works = |it: &&Inbound| it.last_pulse.is_some_and(|pulse| now - pulse < UNANSWERED);
+        let standby = self.inbound_from(to, ledger).filter(|_| may_overtake).filter(works);
+        let has_overtaken = standby.is_some_and(|standby| standby.line.send(message.clone()));
+
+        let Some(link) = self.link_to(to, ledger, now) else { return false };
+        (link.last_sent, link.is_standby) = (now, false);
         link.unanswered_since.get_or_insert(now);
-        link.queue.try_send(message).is_ok()
+        (has_overtaken && traffic == Traffic::Signal)
+            || link.line.send(message)
+            || traffic != Traffic::Events
+    }
+
+    fn respond(&mut self, message: Message, ledger: &Ledger, now: Instant) {
+        let to = message.to();
+        if message.traffic() == Traffic::HeartbeatResponse
+            && let Some(link) = self.link_to(to, ledger, now)
+            && (!link.is_standby || now - link.last_sent >= STANDBY_PULSE)
+        {
+            (link.last_sent, link.unanswered_since, link.is_standby) = (now, None, true);
+            link.line.send(message.clone());
+        }
+        if let Some(inbound) = self.inbound_from(to, ledger) {
+            inbound.line.send(message);
+        }
+    }
+
+    fn inbound_from(&self, member: MemberId, ledger: &Ledger) -> Option<&Inbound> {
+        self.inbound.get(&member).filter(|it| it.line.peer.suits(ledger.lineage.uid()))
     }
 
     /// On a connection of its own. [`Input::CloneEnded`] tells how it went.
@@ -147,12 +198,16 @@ impl Links {
         });
     }
 
-    pub fn heard(&mut self, message: &Message) {
-        if is_response(message)
-            && let Some(link) = self.links.get_mut(&MemberId(message.from))
-        {
+    /// `peer` tells on which connection it came.
+    pub fn heard(&mut self, peer: &Arc<Greeting>, message: &Message, now: Instant) {
+        if !message.traffic().is_response() {
+            return;
+        }
+        if let Some(link) = self.links.get_mut(&peer.from).filter(|it| it.line.is_of(peer)) {
             link.unanswered_since = None;
-            self.failures.remove(&MemberId(message.from));
+            self.failures.remove(&peer.from);
+        } else if let Some(inbound) = self.inbound.get_mut(&peer.from) {
+            inbound.last_pulse = Some(now);
         }
     }
 
@@ -163,33 +218,27 @@ impl Links {
         }
     }
 
-    pub fn close_stale(&mut self, now: Instant) {
-        self.links.retain(|_, link| {
-            now - link.last_sent < UNUSED
-                && link.unanswered_since.is_none_or(|since| now - since < UNANSWERED)
-        });
+    /// Gives the members whose links it closed.
+    pub fn close_stale(&mut self, now: Instant) -> Vec<MemberId> {
+        let is_stale = |_: &MemberId, link: &mut Link| {
+            if link.line.take_progress() {
+                link.unanswered_since = link.unanswered_since.map(|_| now);
+            }
+            now - link.last_sent >= UNUSED
+                || link.unanswered_since.is_some_and(|since| now - since >= UNANSWERED)
+        };
+        self.links.extract_if(.., is_stale).map(|(member, _)| member).collect()
     }
 }
 
-fn is_response(message: &Message) -> bool {
-    use MessageType::*;
-    matches!(
-        message.get_msg_type(),
-        MsgAppendResponse
-            | MsgHeartbeatResponse
-            | MsgRequestVoteResponse
-            | MsgRequestPreVoteResponse
-    )
-}
-
 fn url_of(member: MemberId, ledger: &Ledger) -> Option<&str> {
-    ledger.membership.member(member).map(|seat| seat.url.as_str())
+    ledger.membership.member(member).map(|it| it.url.as_str())
 }
 
 async fn connect(dial: &Dial, url: &str, greeting: &Greeting) -> Result<Box<dyn Stream>> {
     let greet = async {
         let mut stream = dial(url.to_owned()).await?;
-        greeting.write(&mut stream).await?;
+        write_greeting(&mut stream, greeting).await?;
         read_verdict(&mut stream).await.map(|()| stream)
     };
     timeout(CONNECT_TIMEOUT, greet).await.context("no answer")?
@@ -199,18 +248,17 @@ async fn keep_sending(
     dial: Dial,
     url: String,
     greeting: Greeting,
-    mut messages: mpsc::Receiver<Message>,
+    mut conversation: Conversation,
     inputs: Inputs,
 ) {
-    // The peer accepts only a greeting that suits it, so this is what it would say of itself.
-    let peer = Arc::new(Greeting { from: greeting.to, to: greeting.from, ..greeting.clone() });
-    while let Some(first) = messages.recv().await {
+    while let Some(first) = conversation.queue.recv().await {
         let cause = match connect(&dial, &url, &greeting).await {
-            Ok(stream) => converse(stream, &peer, Some(first), &mut messages, &inputs).await,
+            // A standby may hear nothing for ever, and `close_stale` ends any other.
+            Ok(stream) => conversation.run(stream, Some(first), Duration::MAX, &inputs).await,
             Err(cause) => cause,
         };
         inputs.send(Input::Unreachable(greeting.to, format!("{url}: {cause:#}"))).ok();
-        while messages.try_recv().is_ok() {}
+        while conversation.queue.try_recv().is_ok() {}
         sleep(REDIAL_PAUSE).await;
     }
 }

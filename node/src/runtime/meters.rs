@@ -1,4 +1,4 @@
-//! The metrics that only the shell can measure.
+//! The metrics that only the runtime can measure.
 
 use prometheus::core::Collector;
 use prometheus::{

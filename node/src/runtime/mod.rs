@@ -1,6 +1,35 @@
 //! Runs the core on tokio, with a real folder, real peers and a real clock.
+//!
+//! # How it works
+//!
+//! One task, the `driver`, owns the [`Replica`]. All else reaches it as an `Input` on one channel:
+//! requests through a [`Handle`], messages from the tasks of the connections, and word from other
+//! threads that a sync or a job has ended. In each turn the driver feeds the core, polls it, and
+//! starts the effects that come out. It never waits for one.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `askers` | Who waits for which answer |
+//! | `appender` | The binlog's thread |
+//! | `links`, `conversation`, `peer_wire` | Which connection a message takes; one connection; its bytes |
+//! | `streams` | Clones and backups, between the network and blocking code |
+//!
+//! # Hard rules
+//!
+//! - The driver shares its thread with HTTP and with the peers' sockets. So a turn takes requests
+//!   for a few milliseconds only, and a driver with more to do yields before it goes on.
+//! - Peers' messages and completions go before requests, and before the tick. Ticks that were
+//!   missed are not made up. So a replica that was busy does not take its primary for silent.
+//! - No message reaches the core before the greeting has named this shard, uid and member.
+//! - A failed sync or job ends the replica.
+//!
+//! # Left out
+//!
+//! Who may connect, and TLS: [`Dial`] and [`Handle::accept_peer`] deal in streams that are
+//! authenticated already.
 
 mod appender;
+mod askers;
 mod clock;
 mod conversation;
 mod driver;
@@ -26,12 +55,13 @@ use tokio::time::Instant;
 pub use xashard_client::Stream;
 
 use self::appender::Appender;
+use self::askers::Askers;
 use self::clock::Clock;
-use self::driver::{Books, Driver};
+use self::driver::Driver;
 use self::links::Links;
 use self::meters::Meters;
-use self::peer_wire::Greeting;
 use crate::budget::Budget;
+use crate::format::Greeting;
 use crate::replica::{Config, Replica};
 use crate::store;
 use crate::store::Summary;
@@ -99,8 +129,8 @@ pub fn start(
     let driver = Driver {
         appender: Appender::start(folder.clone(), inputs.clone(), meters.clone())?,
         links: Links::new(dial, greeting, inputs.clone()),
-        answers: answers.clone(),
-        books: Books::default(),
+        askers: Askers::new(answers, meters.commit_seconds.clone()),
+        last_gauges: replica.gauges(),
         replica,
         clock,
         folder: folder.clone(),

@@ -1,55 +1,33 @@
 //! The peer protocol: a greeting, a word that accepts it, then Raft messages both ways or a clone.
 
 use std::io;
-use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use protobuf::Message as _;
-use raft::eraftpb::Message;
-use serde::{Deserialize, Serialize};
+use anyhow::{Context, Result, ensure};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use xashard_client::wire::MemberId;
+use tokio::time::timeout;
 
-use crate::format::{PEER, read_record, write_record};
+use crate::consensus::Message;
+use crate::format::{Greeting, PEER, read_record, write_record};
 
 const GREETING_BYTES: usize = 4 << 10;
 /// A message holds up to a megabyte of events, or one large one.
 const MESSAGE_BYTES: usize = 128 << 20;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Greeting {
-    pub shard: String,
-    pub uid: Option<Arc<str>>,
-    pub from: MemberId,
-    pub to: MemberId,
-    pub brings_clone: bool,
+pub async fn write_greeting(
+    output: &mut (impl AsyncWrite + Unpin),
+    greeting: &Greeting,
+) -> io::Result<()> {
+    let mut frame = PEER.preamble();
+    write_record(&mut frame, greeting)?;
+    write_frame(output, &frame).await
 }
 
-impl Greeting {
-    /// Raft trusts its messages, so only a member's own peers may reach it.
-    pub fn check(&self, shard: &str, uid: Option<&Arc<str>>, id: MemberId) -> Result<()> {
-        ensure!(self.shard == shard, "this is a replica of shard {shard}, not of {:?}", self.shard);
-        ensure!(self.to == id, "this is member {id}, not {}", self.to);
-        ensure!(self.suits(uid), "this replica's shard has another uid");
-        Ok(())
-    }
-
-    pub fn suits(&self, uid: Option<&Arc<str>>) -> bool {
-        self.uid.as_ref().zip(uid).is_none_or(|(theirs, ours)| theirs == ours)
-    }
-
-    pub async fn write(&self, output: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
-        let mut greeting = PEER.preamble();
-        write_record(&mut greeting, self)?;
-        write_frame(output, &greeting).await
-    }
-
-    pub async fn read(input: &mut (impl AsyncRead + Unpin)) -> Result<Self> {
-        let frame = read_frame(input, GREETING_BYTES).await?;
-        let mut frame = &frame[..];
-        PEER.read_preamble(&mut frame)?;
-        read_record(&mut frame)
-    }
+pub async fn read_greeting(input: &mut (impl AsyncRead + Unpin)) -> Result<Greeting> {
+    let frame = read_frame(input, GREETING_BYTES, Duration::MAX).await?;
+    let mut frame = &frame[..];
+    PEER.read_preamble(&mut frame)?;
+    read_record(&mut frame)
 }
 
 /// The receiver's word on a greeting or a clone: empty to accept it, or else why not.
@@ -62,47 +40,70 @@ pub async fn write_verdict(
 }
 
 pub async fn read_verdict(input: &mut (impl AsyncRead + Unpin)) -> Result<()> {
-    let refusal = read_frame(input, GREETING_BYTES).await?;
+    let refusal = read_frame(input, GREETING_BYTES, Duration::MAX).await?;
     ensure!(refusal.is_empty(), "the peer refused: {}", String::from_utf8_lossy(&refusal));
     Ok(())
 }
 
 pub fn encode_message(message: &Message, output: &mut Vec<u8>) -> Result<()> {
-    let size = message.compute_size();
-    let start = output.len() + 8;
-    output.resize(start + size as usize, 0);
-    message.write_to_with_cached_sizes(&mut protobuf::CodedOutputStream::bytes(
-        &mut output[start..],
-    ))?;
-    let head = [size, crc32fast::hash(&output[start..])].map(u32::to_le_bytes);
+    output.extend([0; 8]);
+    let start = output.len();
+    message.encode(output)?;
+    let head = head_of(&output[start..]);
     output[start - 8..start].copy_from_slice(head.as_flattened());
     Ok(())
 }
 
-pub async fn read_message(input: &mut (impl AsyncRead + Unpin)) -> Result<Message> {
-    // The events stay slices of the frame, so nothing is copied for each.
-    Ok(Message::parse_from_carllerche_bytes(&read_frame(input, MESSAGE_BYTES).await?.into())?)
+/// It fails when no byte has come for `silence`, however long the whole message takes.
+pub async fn read_message(
+    input: &mut (impl AsyncRead + Unpin),
+    silence: Duration,
+) -> Result<Message> {
+    Message::decode(&read_frame(input, MESSAGE_BYTES, silence).await?.into())
+}
+
+fn head_of(frame: &[u8]) -> [[u8; 4]; 2] {
+    [frame.len() as u32, crc32fast::hash(frame)].map(u32::to_le_bytes)
 }
 
 async fn write_frame(output: &mut (impl AsyncWrite + Unpin), frame: &[u8]) -> io::Result<()> {
-    let head = [frame.len() as u32, crc32fast::hash(frame)].map(u32::to_le_bytes);
-    output.write_all(&[head.as_flattened(), frame].concat()).await?;
+    output.write_all(&[head_of(frame).as_flattened(), frame].concat()).await?;
     output.flush().await
 }
 
-async fn read_frame(input: &mut (impl AsyncRead + Unpin), limit: usize) -> Result<Vec<u8>> {
-    let (length, checksum) = (input.read_u32_le().await? as usize, input.read_u32_le().await?);
+async fn read_frame(
+    input: &mut (impl AsyncRead + Unpin),
+    limit: usize,
+    silence: Duration,
+) -> Result<Vec<u8>> {
+    let mut head = [[0; 4]; 2];
+    fill(input, head.as_flattened_mut(), silence).await?;
+    let length = u32::from_le_bytes(head[0]) as usize;
     ensure!(length <= limit, "a peer's frame claims {length} bytes: the limit is {limit}");
     let mut frame = vec![0; length];
-    input.read_exact(&mut frame).await?;
-    ensure!(crc32fast::hash(&frame) == checksum, "a peer's frame fails its checksum");
+    fill(input, &mut frame, silence).await?;
+    ensure!(head_of(&frame) == head, "a peer's frame fails its checksum");
     Ok(frame)
+}
+
+async fn fill(
+    input: &mut (impl AsyncRead + Unpin),
+    mut buffer: &mut [u8],
+    silence: Duration,
+) -> Result<()> {
+    while !buffer.is_empty() {
+        let count = timeout(silence, input.read(buffer)).await.context("it went silent")??;
+        ensure!(count > 0, "it closed the connection");
+        buffer = &mut buffer[count..];
+    }
+    Ok(())
 }
 
 #[cfg(test)]
 mod tests {
-    use futures::executor::block_on;
-    use raft::eraftpb::Entry;
+    use std::sync::Arc;
+
+    use xashard_client::wire::MemberId;
 
     use super::*;
 
@@ -126,38 +127,34 @@ mod tests {
         assert!(greeting().check("east", Some(&ours), MemberId(3)).is_err());
     }
 
-    #[test]
-    fn an_unknown_version_is_refused_by_name() {
+    #[tokio::test]
+    async fn an_unknown_version_is_refused_by_name() {
         let mut frame = PEER.preamble();
         frame[8] = 9;
         let mut stream = Vec::new();
-        block_on(write_frame(&mut stream, &frame)).unwrap();
-        let refusal = block_on(Greeting::read(&mut &stream[..])).unwrap_err().to_string();
+        write_frame(&mut stream, &frame).await.unwrap();
+        let refusal = read_greeting(&mut &stream[..]).await.unwrap_err().to_string();
         assert!(refusal.contains("unknown peer stream format version 9"), "{refusal}");
     }
 
-    #[test]
-    fn frames_read_back_and_no_mangled_one_is_taken() {
+    #[tokio::test]
+    async fn frames_read_back_and_no_mangled_one_is_taken() {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..2_000 {
             let data: Vec<u8> = (0..random.usize(..300)).map(|_| random.u8(..)).collect();
-            let entries =
-                vec![Entry { data: data.into(), index: random.u64(..), ..Entry::default() }];
-            let message =
-                Message { to: random.u64(..), entries: entries.into(), ..Message::default() };
+            let message = Message::sample(random.u64(..), data);
             let mut stream = Vec::new();
-            block_on(greeting().write(&mut stream)).unwrap();
+            write_greeting(&mut stream, &greeting()).await.unwrap();
             encode_message(&message, &mut stream).unwrap();
-            let read = |mut input: &[u8]| {
-                block_on(async {
-                    anyhow::Ok((Greeting::read(&mut input).await?, read_message(&mut input).await?))
-                })
+            let read = async |mut input: &[u8]| {
+                let greeting = read_greeting(&mut input).await?;
+                anyhow::Ok((greeting, read_message(&mut input, Duration::MAX).await?))
             };
-            assert_eq!(read(&stream).unwrap(), (greeting(), message));
+            assert_eq!(read(&stream).await.unwrap(), (greeting(), message));
             let at = random.usize(..stream.len());
-            assert!(read(&stream[..at]).is_err());
+            assert!(read(&stream[..at]).await.is_err());
             stream[at] ^= 1 << random.u8(..8);
-            assert!(read(&stream).is_err());
+            assert!(read(&stream).await.is_err());
         }
     }
 }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use tempfile::TempDir;
-use xashard::replica::{Config, Replica, Work};
+use xashard::replica::{Config, Effect, Replica};
 use xashard::store;
 use xashard::store::binlog::Writer;
 use xashard::store::disk::Folder;
@@ -55,18 +55,18 @@ impl Lone {
     pub fn settle(&mut self) -> Result<Option<Answered>> {
         let mut answer = None;
         loop {
-            let work = self.replica.poll()?;
-            if work.is_empty() && !self.replica.has_backlog() {
+            let effects = self.replica.poll()?;
+            if effects.is_empty() && !self.replica.has_backlog() {
                 return Ok(answer);
             }
-            for work in work {
-                match work {
-                    Work::Answer(_, answered) => answer = Some(answered),
-                    Work::Append(append) => {
+            for effect in effects {
+                match effect {
+                    Effect::Answer(_, answered) => answer = Some(answered),
+                    Effect::Append(append) => {
                         self.writer.run(&self.folder, &append).map(|()| self.replica.synced())?
                     }
-                    Work::Job(job) => self.replica.done(job(&self.folder)?)?,
-                    Work::Send(_) | Work::Clone(..) | Work::Resolve(_) => {
+                    Effect::Job(job) => self.replica.done(job(&self.folder)?)?,
+                    Effect::Send(_) | Effect::Clone(..) | Effect::Resolve(_) => {
                         panic!("a lone replica has no peers")
                     }
                 }

@@ -3,7 +3,7 @@
 use std::mem;
 use std::sync::Arc;
 
-use raft::eraftpb::Message;
+use xashard::consensus::Message;
 use xashard::replica::Replica;
 use xashard::store::{State, snapshot};
 use xashard_client::wire::MemberId;
@@ -35,7 +35,7 @@ fn accepts(replica: &Replica, addressee: MemberId, senders_uid: &Option<Arc<str>
 }
 
 pub fn send(from: &Node, message: Message) {
-    let (member, weather) = (MemberId(message.to), weather());
+    let (member, weather) = (message.to(), weather());
     let Some(to) = dial(from, member) else {
         return from.feed_after(weather.delay_us(), move |process| {
             process.replica.unreachable(member);
@@ -54,17 +54,10 @@ pub fn send(from: &Node, message: Message) {
 fn deliver(from: &Node, to: Node, message: Message, delay_us: u64) {
     let (from, uid) = (from.clone(), from.look(uid).flatten());
     clock::after(delay_us, move || {
-        let Message { msg_type, term, index, commit, reject, entries, .. } = &message;
-        trace!(
-            "{} gets {msg_type:?} from {}: term {term}, index {index}+{}, commit {commit}{}",
-            to.name,
-            from.name,
-            entries.len(),
-            if *reject { ", rejected" } else { "" }
-        );
+        trace!("{} gets from {}: {message}", to.name, from.name);
         to.feed(to.life(), move |process| {
-            if accepts(&process.replica, MemberId(message.to), &uid) {
-                process.callers.insert(MemberId(message.from));
+            if accepts(&process.replica, message.to(), &uid) {
+                process.callers.insert(message.from());
                 process.replica.message(message);
             }
             Ok(())

@@ -5,8 +5,8 @@ use std::mem;
 
 use anyhow::Result;
 use futures::channel::oneshot;
-use raft::eraftpb::Message;
-use xashard::replica::{Job, Replica, TICK_MS, Work};
+use xashard::consensus::Message;
+use xashard::replica::{Effect, Job, Replica, TICK_MS};
 use xashard::store::State;
 use xashard::store::binlog::{Append, Writer};
 use xashard::txn::{Answered, Authority, Blocker, Ticket};
@@ -151,19 +151,19 @@ impl Node {
         });
     }
 
-    fn begin(&self, work: Work) {
+    fn begin(&self, work: Effect) {
         match work {
-            Work::Answer(ticket, answer) => {
+            Effect::Answer(ticket, answer) => {
                 let asker = self.with_process(|process| process.pending.remove(&ticket)).flatten();
                 let asker =
                     asker.unwrap_or_else(|| panic!("{} answered twice: {answer:?}", self.name));
                 asker.send(answer).ok();
             }
-            Work::Append(append) => self.later(self.disk_delay_us(1), |node| node.append(append)),
-            Work::Job(job) => self.later(self.disk_delay_us(5), |node| node.run_job(job)),
-            Work::Send(message) => (self.outlet)(self, Outgoing::Message(message)),
-            Work::Clone(to, state) => (self.outlet)(self, Outgoing::Clone(to, state)),
-            Work::Resolve(branch) => (self.outlet)(self, Outgoing::Blocker(branch)),
+            Effect::Append(append) => self.later(self.disk_delay_us(1), |node| node.append(append)),
+            Effect::Job(job) => self.later(self.disk_delay_us(5), |node| node.run_job(job)),
+            Effect::Send(message) => (self.outlet)(self, Outgoing::Message(message)),
+            Effect::Clone(to, state) => (self.outlet)(self, Outgoing::Clone(to, state)),
+            Effect::Resolve(branch) => (self.outlet)(self, Outgoing::Blocker(branch)),
         }
     }
 

@@ -1,19 +1,17 @@
-//! What goes into the core, and the work that comes out.
+//! What goes into the core, and the effects that come out.
 
 use std::sync::Arc;
 
 use anyhow::Result;
-use raft::eraftpb::Message;
-use xashard_client::Error;
-use xashard_client::wire::{MemberId, Reply, Role};
+use xashard_client::wire::{Checksum, EventList, MemberId, Role};
 
+use crate::consensus::Message;
 use crate::format::Directory;
-use crate::txn::{Answered, Blocker, Output, Ticket};
-
 use crate::store::binlog::{Append, Record};
 use crate::store::disk::Disk;
 use crate::store::engine::Engines;
 use crate::store::{Recovered, State};
+use crate::txn::{Answered, Blocker, Output, Refusal, Ticket};
 
 /// How often [`Replica::tick`](super::Replica::tick) must be called.
 pub const TICK_MS: u64 = 50;
@@ -53,11 +51,12 @@ pub struct Gauges {
     pub term: u64,
 }
 
-pub enum Work {
+/// Something that the owner of the core must do for it.
+pub enum Effect {
     Answer(Ticket, Answered),
     /// May be lost, delayed or repeated.
     Send(Message),
-    /// Run it on a [`Writer`](crate::binlog::Writer), then call `synced`.
+    /// Run it on a [`Writer`](crate::store::binlog::Writer), then call `synced`.
     Append(Append),
     /// Run it beside everything else, then pass what it gives to `done`. If it fails, stop the replica.
     Job(Job),
@@ -74,11 +73,14 @@ pub struct Done(pub(super) Completed);
 pub(super) enum Completed {
     Checkpoint(Engines),
     Fetch(Result<Vec<Record>>),
-    Restart(Box<Recovered>),
+    FreshStart(Box<Recovered>),
+    /// Of the state at that event.
+    Checksum(u64, Result<Checksum>),
+    Listing(Ticket, Result<EventList>),
     Answer(Ticket, Box<Answered>),
 }
 
-impl From<Output> for Work {
+impl From<Output> for Effect {
     fn from(output: Output) -> Self {
         match output {
             Output::Answer(ticket, answer) => Self::Answer(ticket, answer),
@@ -87,20 +89,12 @@ impl From<Output> for Work {
     }
 }
 
-impl Work {
+impl Effect {
     pub(super) fn job(job: impl FnOnce(&dyn Disk) -> Result<Completed> + Send + 'static) -> Self {
         Self::Job(Box::new(|disk| job(disk).map(Done)))
     }
 
-    /// A job that only reads. Its failure is the request's, not the replica's.
-    pub(super) fn read(
-        ticket: Ticket,
-        read: impl FnOnce(&dyn Disk) -> Result<Reply> + Send + 'static,
-    ) -> Self {
-        Self::job(move |disk| {
-            let answer =
-                read(disk).map_err(|cause| Error::unavailable(format!("{cause:#}")).into());
-            Ok(Completed::Answer(ticket, Box::new(answer)))
-        })
+    pub(super) fn refuse(ticket: Ticket, refusal: impl Into<Refusal>) -> Self {
+        Self::Answer(ticket, Err(refusal.into()))
     }
 }

@@ -6,9 +6,10 @@ use std::mem;
 
 use raft::eraftpb::Message;
 
+use super::elections::HUNG_TICKS;
 use crate::format::Ledger;
 use crate::store::binlog::segment::Segment;
-use crate::store::binlog::{Append, Record, Tail, Vote};
+use crate::store::binlog::{Append, Place, Record, Tail, Vote};
 
 /// What an fsync makes true.
 #[derive(Default)]
@@ -20,14 +21,31 @@ pub struct Durable {
 }
 
 pub struct Pipeline {
-    pub tail: Tail,
+    tail: Tail,
     next: Option<(Vec<Record>, Durable)>,
     syncing: Option<Durable>,
+    syncing_ticks: usize,
 }
 
 impl Pipeline {
     pub fn new(tail: Tail) -> Self {
-        Self { tail, next: None, syncing: None }
+        Self { tail, next: None, syncing: None, syncing_ticks: 0 }
+    }
+
+    pub fn tick(&mut self, vote: Vote) {
+        self.syncing_ticks += usize::from(self.syncing.is_some());
+        // Record what is committed, so that a restart applies it without waiting for a primary.
+        if self.is_idle() && self.tail.vote != vote {
+            self.write(std::iter::empty());
+        }
+    }
+
+    pub fn hangs(&self) -> bool {
+        self.syncing_ticks >= HUNG_TICKS
+    }
+
+    pub fn end(&self) -> Place {
+        self.tail.end
     }
 
     /// Asks for an append, even of no records: it will carry the vote.
@@ -64,6 +82,7 @@ impl Pipeline {
     }
 
     pub fn synced(&mut self) -> Durable {
+        self.syncing_ticks = 0;
         mem::take(&mut self.syncing).expect("only an append that was started is synced")
     }
 

@@ -3,24 +3,47 @@
 use std::cell::Cell;
 use std::collections::VecDeque;
 
+use anyhow::Result;
 use raft::eraftpb::{ConfState, Entry, EntryType, HardState, Snapshot};
 use raft::{GetEntriesContext, RaftState, Storage, StorageError};
 
 use crate::format::Ledger;
 use crate::store::binlog::{History, Record, Vote};
+use crate::store::disk::Disk;
 
 /// How much of what is applied stays in memory, for replicas that lag a little.
 const CACHE_BYTES: usize = 8 << 20;
 /// Enough for the replicas that can lag at once in a shard of seven.
 const FETCHED_RUNS: usize = 3;
+const FETCH_BYTES: usize = 4 << 20;
+
+/// A read of old events from the binlog's files.
+pub struct Fetch {
+    history: History,
+    from: u64,
+    to: u64,
+}
+
+impl Fetch {
+    pub fn run(self, disk: &dyn Disk) -> Result<Vec<Record>> {
+        let (mut records, mut bytes) = (Vec::new(), 0);
+        self.history.read(disk, self.from, self.to, |record| {
+            bytes += size_of::<Entry>() + record.event.len();
+            records.push(record);
+            Ok(bytes < FETCH_BYTES)
+        })?;
+        Ok(records)
+    }
+}
 
 pub struct RaftLog {
     pub history: History,
     /// The first event that can be sent. A replica that needs an earlier one is cloned.
     pub first: u64,
     pub applied: u64,
+    pub is_fetching: bool,
     /// An event that Raft asked for, and that is only on disk.
-    pub wanted: Cell<Option<u64>>,
+    wanted: Cell<Option<u64>>,
     last: u64,
     /// Reaches to `last`, and holds at least all that is not applied.
     cache: VecDeque<Entry>,
@@ -36,8 +59,8 @@ impl RaftLog {
                 .membership
                 .members
                 .iter()
-                .filter(move |seat| seat.voter == voter)
-                .map(|seat| seat.id.0)
+                .filter(move |member| member.voter == voter)
+                .map(|member| member.id.0)
         };
         let hard_state = HardState {
             term: vote.term,
@@ -50,6 +73,7 @@ impl RaftLog {
             first: history.first_retained(),
             history,
             applied: ledger.applied,
+            is_fetching: false,
             wanted: Cell::default(),
             last: ledger.applied + cache.len() as u64,
             cache_bytes: cache.iter().map(bytes).sum(),
@@ -85,9 +109,26 @@ impl RaftLog {
         self.last + 1 - self.cache.len() as u64
     }
 
-    pub fn add_fetched(&mut self, records: Vec<Record>) {
-        self.fetched.truncate(FETCHED_RUNS - 1);
-        self.fetched.push_front(records.into_iter().map(entry).collect());
+    pub fn next_fetch(&mut self) -> Option<Fetch> {
+        let from = self.wanted.take().filter(|&from| !self.is_fetching && from >= self.first)?;
+        self.is_fetching = true;
+        Some(Fetch { history: self.history.clone(), from, to: self.applied })
+    }
+
+    pub fn fetched(&mut self, records: Result<Vec<Record>>) {
+        self.is_fetching = false;
+        match records {
+            Ok(records) => {
+                self.fetched.truncate(FETCHED_RUNS - 1);
+                self.fetched.push_front(records.into_iter().map(entry).collect());
+            }
+            Err(cause) => {
+                tracing::warn!(
+                    "cannot read old events for a lagging replica, which will be cloned: {cause:#}"
+                );
+                self.first = self.first.max(self.first_cached());
+            }
+        }
     }
 
     pub fn unapplied(&self) -> impl Iterator<Item = Record> {
@@ -161,7 +202,7 @@ fn take<'a>(entries: impl Iterator<Item = &'a Entry>, high: u64, max_bytes: u64)
     entries.take_while(fits).cloned().collect()
 }
 
-fn bytes(entry: &Entry) -> usize {
+pub fn bytes(entry: &Entry) -> usize {
     size_of::<Entry>() + entry.data.len() + entry.context.len()
 }
 
