@@ -18,10 +18,12 @@
 //!
 //! - The declarations are the format. To add, remove or reorder a field or a variant is to change
 //!   what older releases read. `tests/storage/golden.rs` holds the bytes of every type.
-//! - These types are never the API's, which may gain fields at any time.
+//! - These types are never the API's, which may gain fields at any time. Only the identifiers
+//!   (`Xid`, `Gtrid`, `Gtid`, `MemberId`) are shared. Each is stored as its text, which cannot
+//!   change for the API either.
 //! - All decoding goes through [`decode`], which refuses bytes left over. Postcard alone would
 //!   ignore them, and so drop a newer release's field in silence.
-//! - This folder uses nothing else of the node.
+//! - This folder uses nothing else of the node. `conversions.rs` leads to and from the API.
 //!
 //! # What it leaves out
 //!
@@ -39,6 +41,7 @@ mod values;
 use std::io::{self, Read, Write};
 
 use anyhow::{Context, Result, ensure};
+use postcard::ser_flavors::Flavor;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -55,6 +58,7 @@ pub use self::values::{
 
 pub const PREAMBLE_BYTES: usize = 12;
 const RECORD_LIMIT: u32 = 1 << 30;
+const PIECE_BYTES: usize = 64 << 10;
 
 pub struct Format {
     name: &'static str,
@@ -101,23 +105,68 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     Ok(value)
 }
 
+/// It encodes twice rather than hold the bytes, since a ledger may be hundreds of megabytes.
+/// So `output` gets many small writes.
 pub fn write_record(output: &mut impl Write, value: &impl Serialize) -> io::Result<()> {
-    let payload = encode(value);
-    output.write_all(&(payload.len() as u32).to_le_bytes())?;
-    output.write_all(&crc32fast::hash(&payload).to_le_bytes())?;
-    output.write_all(&payload)
+    let (mut length, mut checksum) = (0, crc32fast::Hasher::new());
+    encode_in_pieces(value, |piece| {
+        length += piece.len() as u32;
+        checksum.update(piece);
+    });
+    let head = [length, checksum.finalize()].map(u32::to_le_bytes);
+    let mut written = output.write_all(head.as_flattened());
+    encode_in_pieces(value, |piece| {
+        if written.is_ok() {
+            written = output.write_all(piece);
+        }
+    });
+    written
 }
 
 pub fn read_record<T: DeserializeOwned>(input: &mut impl Read) -> Result<T> {
-    let length = u32::from_le_bytes(read_array(input).context("it ends early")?);
-    let checksum = u32::from_le_bytes(read_array(input).context("it ends early")?);
-    ensure!(length <= RECORD_LIMIT, "a record claims {length} bytes");
     // Grows as bytes arrive, so a false length costs nothing.
     let mut payload = Vec::new();
-    input.take(length.into()).read_to_end(&mut payload)?;
-    ensure!(payload.len() == length as usize, "it ends early");
-    ensure!(crc32fast::hash(&payload) == checksum, "a record fails its checksum");
+    check_record(input, |piece| payload.extend_from_slice(piece))?;
     decode(&payload).context("a record cannot be decoded")
+}
+
+/// Passes a record's payload to `each`, in pieces that are not to be believed before it returns.
+pub fn check_record(input: &mut impl Read, mut each: impl FnMut(&[u8])) -> Result<()> {
+    let length = u32::from_le_bytes(read_array(input).context("it ends early")?);
+    let expected = u32::from_le_bytes(read_array(input).context("it ends early")?);
+    ensure!(length <= RECORD_LIMIT, "a record claims {length} bytes");
+    let (mut left, mut checksum) = (length as usize, crc32fast::Hasher::new());
+    let mut buffer = vec![0; left.min(PIECE_BYTES)];
+    while left > 0 {
+        let piece = &mut buffer[..left.min(PIECE_BYTES)];
+        input.read_exact(piece).context("it ends early")?;
+        checksum.update(piece);
+        each(piece);
+        left -= piece.len();
+    }
+    ensure!(checksum.finalize() == expected, "a record fails its checksum");
+    Ok(())
+}
+
+fn encode_in_pieces(value: &impl Serialize, each: impl FnMut(&[u8])) {
+    struct Pieces<F>(F);
+    impl<F: FnMut(&[u8])> Flavor for Pieces<F> {
+        type Output = ();
+
+        fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+            self.try_extend(&[byte])
+        }
+
+        fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+            self.0(bytes);
+            Ok(())
+        }
+
+        fn finalize(self) -> postcard::Result<()> {
+            Ok(())
+        }
+    }
+    postcard::serialize_with_flavor(value, Pieces(each)).expect("our own types can be encoded")
 }
 
 fn read_array<const N: usize>(input: &mut impl Read) -> io::Result<[u8; N]> {

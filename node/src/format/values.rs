@@ -62,4 +62,10 @@ pub struct TableId {
 
 impl TableId {
     pub const DECISIONS: Self = Self { engine: EngineKind::Btree, number: 0 };
+
+    /// In an engine, a row's key is this and then the user's key.
+    pub fn prefix(self) -> [u8; 5] {
+        let [a, b, c, d] = self.number.to_be_bytes();
+        [self.engine as u8, a, b, c, d]
+    }
 }

@@ -16,6 +16,8 @@ pub struct Meters {
     pub elections: IntCounter,
     pub checkpoints: IntCounter,
     pub clones: IntCounter,
+    pub scrubs: IntCounter,
+    pub scrubbed_bytes: IntCounter,
     pub binlog_bytes: IntGauge,
     pub disk_free_bytes: IntGauge,
     pub disk_spare_bytes: IntGauge,
@@ -69,6 +71,11 @@ impl Meters {
             elections: counter("xashard_elections_total", "New terms that this replica has seen.")?,
             checkpoints: counter("xashard_checkpoints_total", "Checkpoints written.")?,
             clones: counter("xashard_clones_total", "Clones sent to other replicas.")?,
+            scrubs: counter("xashard_scrubs_total", "Whole passes of the scrub over the folder.")?,
+            scrubbed_bytes: counter(
+                "xashard_scrubbed_bytes_total",
+                "Bytes that the scrub has read.",
+            )?,
             binlog_bytes: gauge("xashard_binlog_bytes", "Size of the retained binlog segments.")?,
             disk_free_bytes: gauge(
                 "xashard_disk_free_bytes",

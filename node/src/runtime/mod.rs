@@ -38,9 +38,9 @@ mod input;
 mod links;
 mod meters;
 mod peer_wire;
-mod scrub;
 mod settings;
 mod streams;
+mod upkeep;
 
 use std::sync::Arc;
 
@@ -60,6 +60,7 @@ use self::clock::Clock;
 use self::driver::Driver;
 use self::links::Links;
 use self::meters::Meters;
+use self::upkeep::Upkeep;
 use crate::budget::Budget;
 use crate::format::Greeting;
 use crate::replica::{Config, Replica};
@@ -88,6 +89,7 @@ pub fn start(
         memtable_bytes,
         cache_bytes,
         reserve_bytes,
+        scrub_bytes_per_second,
         ..
     } = settings;
     let folder = Arc::new(Folder::create(&dir, cache_bytes)?);
@@ -126,6 +128,13 @@ pub fn start(
         answers: answers.clone(),
     }));
     let greeting = Greeting { shard, uid: None, from: id, to: id, brings_clone: false };
+    let upkeep = Upkeep {
+        folder: folder.clone(),
+        member: id.0,
+        scrub_bytes_per_second,
+        scrubbed_bytes: meters.scrubbed_bytes.clone(),
+        scrubs: meters.scrubs.clone(),
+    };
     let driver = Driver {
         appender: Appender::start(folder.clone(), inputs.clone(), meters.clone())?,
         links: Links::new(dial, greeting, inputs.clone()),
@@ -133,11 +142,11 @@ pub fn start(
         last_gauges: replica.gauges(),
         replica,
         clock,
-        folder: folder.clone(),
+        folder,
         inputs,
         routing_state,
         blockers,
         meters,
     };
-    Ok((handle, scrub::beside(folder, driver.run(input_queue))))
+    Ok((handle, upkeep.beside(driver.run(input_queue))))
 }

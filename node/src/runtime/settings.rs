@@ -30,6 +30,9 @@ pub struct Settings {
     /// Disk space kept for commits, rollbacks and checkpoints; new writes are refused rather than use it
     #[arg(long, env = "XASHARD_RESERVE_BYTES", default_value_t = 48 << 20, value_parser = value_parser!(u64).range(..=1 << 60))]
     pub reserve_bytes: u64,
+    /// How fast the folder is read against its checksums in the background; 0 turns that off
+    #[arg(long, env = "XASHARD_SCRUB_BYTES_PER_SECOND", default_value_t = 8 << 20)]
+    pub scrub_bytes_per_second: u64,
     /// Does nothing; accepted so that command lines which give it still run
     #[arg(long, hide = true)]
     quick_run_us: Option<u64>,

@@ -1,8 +1,12 @@
 //! The file that ties a folder together. Replacing it is the one atomic step of a checkpoint or a clone.
 
+use std::io::{Read, Write};
+
 use anyhow::{Context, Result};
 
-use crate::format::{CHECKPOINT, Checkpoint, History, Ledger, read_record, write_record};
+use crate::format::{
+    CHECKPOINT, Checkpoint, History, Ledger, check_record, read_record, write_record,
+};
 use crate::store::binlog::segment;
 use crate::store::disk;
 use crate::store::disk::Disk;
@@ -24,19 +28,34 @@ impl Checkpoint {
     }
 
     pub fn read(disk: &dyn Disk) -> Result<Self> {
-        let read = || {
-            let mut input = disk.stream(FILE_NAME)?;
-            CHECKPOINT.read_preamble(&mut input)?;
-            read_record(&mut input)
-        };
-        read().with_context(|| cannot_read(disk.path(FILE_NAME)))
+        with_record(disk, read_record)
+    }
+
+    /// Checks the file without holding it. Gives the bytes checked.
+    pub fn check(disk: &dyn Disk) -> Result<u64> {
+        let mut bytes = 0;
+        with_record(disk, |input| check_record(input, |piece| bytes += piece.len() as u64))?;
+        Ok(bytes)
     }
 
     /// Puts it in place, then purges the segments that it no longer lists.
     pub fn write(&self, disk: &dyn Disk) -> Result<()> {
-        let mut file = CHECKPOINT.preamble();
-        write_record(&mut file, self)?;
-        disk::replace(disk, FILE_NAME, &file, 0)?;
+        disk::replace(disk, FILE_NAME, |output| {
+            output.write_all(&CHECKPOINT.preamble())?;
+            write_record(output, self)
+        })?;
         segment::remove(disk, |number| number < self.history.segments[0].number)
     }
+}
+
+fn with_record<T>(
+    disk: &dyn Disk,
+    read: impl FnOnce(&mut Box<dyn Read>) -> Result<T>,
+) -> Result<T> {
+    let read = || {
+        let mut input = disk.stream(FILE_NAME)?;
+        CHECKPOINT.read_preamble(&mut input)?;
+        read(&mut input)
+    };
+    read().with_context(|| cannot_read(disk.path(FILE_NAME)))
 }

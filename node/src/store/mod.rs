@@ -58,7 +58,7 @@ pub use restart::Restart;
 pub use rows::{Rows, overlay};
 pub use scrub::Scrub;
 pub use spool::Spool;
-pub use state::State;
+pub use state::{Changed, State};
 
 pub use crate::format::Checkpoint;
 use crate::format::Ledger;

@@ -81,13 +81,14 @@ pub fn verify(dir: &Path) -> Result<Verified> {
     verify_disk(&open(dir)?)
 }
 
-/// Recovers in memory and scrubs every file. Then it works out from the retained events alone, by other means than
-/// recovery uses, which branches must be prepared and what the rows that they wrote must hold.
+/// Recovers in memory and scrubs every file. Then it works out from the retained events alone, by
+/// other means than recovery uses, which branches must be prepared and what their rows must hold.
 pub fn verify_disk(disk: &dyn Disk) -> Result<Verified> {
     let Recovered { shard, state, history, unapplied, summary, .. } =
         recover(disk, Access::Inspect)?;
-    Scrub::new(disk).finish(disk)?;
-    let (_, header) = Reader::open(disk, history.member, history.segments[0].number)?;
+    let first_segment = history.segments[0].number;
+    Scrub::new(disk, history.member, first_segment)?.finish(disk)?;
+    let (_, header) = Reader::open(disk, history.member, first_segment)?;
     // Events between a header's executed set and its segment's first may be purged.
     let sees_all = header.executed + 1 >= history.first_retained();
     let prepared = header.prepared.into_iter().map(|(xid, event)| (xid, (event, None))).collect();
@@ -149,7 +150,7 @@ impl Expected {
                 .filter(|_| outcome == Outcome::Committed),
             Event::CommitOnePhase { writes, .. } => Some(writes),
             Event::DropTable(table) => {
-                return self.rows.retain(|key, _| key::split(key).0 != table);
+                return self.rows.extract_if(key::whole_table(&table), |_, _| true).for_each(drop);
             }
             _ => None,
         };

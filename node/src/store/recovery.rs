@@ -11,7 +11,7 @@ use crate::store::binlog::{Frame, Header, History, Record, Tail, Vote, segment};
 use crate::store::disk::{Disk, engines_name};
 use crate::store::disk_errors::REJOIN;
 use crate::store::engine::KINDS;
-use crate::store::{Rows, State};
+use crate::store::{Changed, Rows, State};
 
 /// All that a replica starts from.
 pub struct Recovered {
@@ -102,7 +102,8 @@ pub fn recover(disk: &dyn Disk, access: Access) -> Result<Recovered> {
         disk.remove_engines(&|other| other != generation)?;
         disk.sync_names()?;
     }
-    let Replay { state, history, unapplied, mut summary, .. } = replay;
+    let Replay { mut state, history, unapplied, mut summary, .. } = replay;
+    state.rows.drop_leftovers(&state.ledger)?;
     summary.prepared = state.ledger.prepared_set().len() as u64;
     Ok(Recovered { shard, state, history, tail, unapplied, summary })
 }
@@ -183,13 +184,13 @@ impl Replay {
                 .unapplied
                 .pop_front()
                 .with_context(|| format!("committed event {committed} is missing"))?;
-            let event = Event::decode(&record.event)?;
-            match event {
-                Event::Finish { outcome: Outcome::RolledBack, .. } => self.summary.rolled_back += 1,
-                Event::Finish { .. } | Event::CommitOnePhase { .. } => self.summary.committed += 1,
+            match self.state.apply(record.number, record.term, Event::decode(&record.event)?)? {
+                Changed::Finished(_, Outcome::RolledBack) => self.summary.rolled_back += 1,
+                Changed::Finished(..) | Changed::CommittedInOnePhase(_) => {
+                    self.summary.committed += 1
+                }
                 _ => {}
             }
-            self.state.apply(record.number, record.term, event)?;
         }
         Ok(())
     }

@@ -11,8 +11,8 @@ use bytes::Bytes;
 use super::gaps::{Gaps, successor};
 use super::layer::{Inline, Layer};
 use super::locked;
-use crate::format::TableId;
 use crate::format::key::PAST_ALL_TEXT;
+use crate::format::{EngineKind, Ledger, TableId};
 use crate::store::engine::{Change, Engine, Engines, EntryIter, KINDS, RowIter};
 
 const PREFIX_BYTES: usize = 5;
@@ -24,8 +24,7 @@ const FREED_IN_PLACE_ROWS: usize = 10_000;
 impl TableId {
     fn stored(self, key: &[u8]) -> Inline {
         let mut stored = Inline::with_capacity(PREFIX_BYTES + key.len());
-        stored.push(self.engine as u8);
-        stored.extend_from_slice(&self.number.to_be_bytes());
+        stored.extend_from_slice(&self.prefix());
         stored.extend_from_slice(key);
         stored
     }
@@ -34,8 +33,8 @@ impl TableId {
 /// A clone is a consistent view that later writes do not touch.
 pub struct Rows {
     active: Layer,
-    /// The tables that were dropped since the last checkpoint began.
-    dropped: Vec<TableId>,
+    /// By engine, the stored keys of the tables that were dropped since the last checkpoint began.
+    dropped: [Vec<Range<Vec<u8>>>; 2],
     /// What the running checkpoint is writing out.
     frozen: Arc<Layer>,
     engines: Engines,
@@ -91,14 +90,43 @@ impl Rows {
     }
 
     pub fn drop_table(&mut self, table: TableId) {
-        self.dropped.push(table);
+        let keys = table.stored(&[]).to_vec()..table.stored(&[PAST_ALL_TEXT]).to_vec();
+        self.dropped[table.engine as usize].push(keys);
+    }
+
+    /// Drops again whatever the engines hold between the ledger's tables: a stop may have come
+    /// while a table's rows were being removed.
+    pub fn drop_leftovers(&mut self, ledger: &Ledger) -> Result<()> {
+        let ids = ledger.tables.values().map(|table| table.number);
+        let mut kept: Vec<u32> = ids.chain([0, ledger.tables_created + 1]).collect();
+        kept.sort_unstable();
+        for pair in kept.windows(2).filter(|pair| pair[0] + 1 < pair[1]) {
+            for engine in KINDS {
+                let [start, end] =
+                    [pair[0] + 1, pair[1]].map(|number| TableId { engine, number }.prefix());
+                if self.engine(engine).scan(&start..&end)?.next().transpose()?.is_some() {
+                    self.dropped[engine as usize].push(start.into()..end.into());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether a table was dropped since the last checkpoint began.
+    pub fn has_new_drops(&self) -> bool {
+        self.dropped.iter().any(|ranges| !ranges.is_empty())
+    }
+
+    /// Whether the last checkpoint left rows of a dropped table for the next.
+    pub fn has_dropped_rows(&self) -> bool {
+        self.engines.views.iter().any(|view| view.has_dropped_rows())
     }
 
     pub fn get(&self, table: TableId, key: &[u8]) -> Result<Option<Bytes>> {
         let key = table.stored(key);
         match self.active.get(&key).or_else(|| self.frozen.get(&key)) {
             Some(value) => Ok(value.map(Bytes::copy_from_slice)),
-            None => self.engine(table).get(&key),
+            None => self.engine(table.engine).get(&key),
         }
     }
 
@@ -123,15 +151,9 @@ impl Rows {
             for kind in KINDS {
                 let changes: Vec<Change<'_>> =
                     layer.range(&[kind as u8]..&[kind as u8 + 1]).collect();
-                let dropped = dropped.iter().filter(|table| table.engine == kind);
-                let dropped: Vec<_> = dropped
-                    .map(|table| {
-                        table.stored(&[]).to_vec()..table.stored(&[PAST_ALL_TEXT]).to_vec()
-                    })
-                    .collect();
-                if !changes.is_empty() || !dropped.is_empty() {
-                    let view = &mut engines.views[kind as usize];
-                    *view = view.write(&changes, &dropped, applied)?;
+                let (view, dropped) = (&mut engines.views[kind as usize], &dropped[kind as usize]);
+                if !changes.is_empty() || !dropped.is_empty() || view.has_dropped_rows() {
+                    *view = view.write(&changes, dropped, applied)?;
                 }
             }
             Ok(engines)
@@ -154,8 +176,8 @@ impl Rows {
         Ok(())
     }
 
-    fn engine(&self, table: TableId) -> &dyn Engine {
-        &*self.engines.views[table.engine as usize]
+    fn engine(&self, kind: EngineKind) -> &dyn Engine {
+        &*self.engines.views[kind as usize]
     }
 
     /// The newest entry of each stored key.
@@ -163,7 +185,7 @@ impl Rows {
         if keys.is_empty() {
             return Ok(Box::new(iter::empty()));
         }
-        let stored = self.engine(table).scan(keys.clone())?;
+        let stored = self.engine(table.engine).scan(keys.clone())?;
         Ok(Box::new(merge(self.active.range(keys.clone()), merge(self.frozen.range(keys), stored))))
     }
 }

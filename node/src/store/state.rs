@@ -22,28 +22,54 @@ pub struct State {
     pub rows: Rows,
 }
 
+/// What an event did to the rows and the prepared branches, for whoever follows the state
+/// without walking it. The event alone does not tell: a commit names only its branch.
+pub enum Changed {
+    Nothing,
+    Prepared(Logged),
+    Finished(Logged, Outcome),
+    CommittedInOnePhase(Vec<RowWrite>),
+    DroppedTable(String),
+}
+
+impl Changed {
+    /// The rows that were written or deleted, other than by dropping a table.
+    pub fn writes(&self) -> &[RowWrite] {
+        match self {
+            Self::Finished(branch, Outcome::Committed) => &branch.prepared.writes,
+            Self::CommittedInOnePhase(writes) => writes,
+            _ => &[],
+        }
+    }
+}
+
 impl State {
     /// Fails only if the log contradicts itself, and then the replica stops.
-    pub fn apply(&mut self, number: u64, term: u64, event: Event) -> Result<()> {
+    pub fn apply(&mut self, number: u64, term: u64, event: Event) -> Result<Changed> {
         ensure!(
             number == self.ledger.applied + 1,
             "event {number} follows event {}",
             self.ledger.applied
         );
+        let mut changed = Changed::Nothing;
         match event {
             Event::Mark => {}
             Event::Prepare(prepared) => {
                 let logged = Logged { event: number, prepared, forced: None };
+                changed = Changed::Prepared(logged.clone());
                 let earlier = self.ledger.branches.insert(logged.prepared.xid.clone(), logged);
                 ensure!(
                     earlier.is_none(),
                     "event {number} prepares a branch that is already prepared"
                 );
             }
-            Event::Finish { xid, outcome, heuristic } => self.finish(xid, outcome, heuristic)?,
+            Event::Finish { xid, outcome, heuristic } => {
+                changed = Changed::Finished(self.finish(xid, outcome, heuristic)?, outcome);
+            }
             Event::Forget(xid) => drop(self.ledger.branches.remove(&xid)),
             Event::CommitOnePhase { xid, writes, decision } => {
                 self.write(&writes);
+                changed = Changed::CommittedInOnePhase(writes);
                 if let Some(xid) = xid {
                     self.ledger.recent.record(&xid, XidUse::LastLogged, Outcome::Committed);
                     if decision.is_some() {
@@ -62,16 +88,20 @@ impl State {
             }
             Event::CreateTable(name, engine) => drop(self.ledger.create_table(&name, engine)),
             Event::DropTable(name) => {
-                self.ledger.tables.remove(&name).into_iter().for_each(|id| self.rows.drop_table(id))
+                if let Some(table) = self.ledger.tables.remove(&name) {
+                    self.rows.drop_table(table);
+                    changed = Changed::DroppedTable(name);
+                }
             }
             Event::Members(membership) => self.ledger.membership = membership,
             Event::Directory(directory) => self.ledger.directory = directory,
         }
         (self.ledger.applied, self.ledger.applied_term) = (number, term);
-        Ok(())
+        Ok(changed)
     }
 
-    fn finish(&mut self, xid: Xid, outcome: Outcome, heuristic: bool) -> Result<()> {
+    /// Gives the branch as it was.
+    fn finish(&mut self, xid: Xid, outcome: Outcome, heuristic: bool) -> Result<Logged> {
         let logged = self.ledger.branches.remove(&xid).filter(|logged| logged.forced.is_none());
         let logged =
             logged.with_context(|| format!("an event ends branch {xid}, which is not prepared"))?;
@@ -83,15 +113,17 @@ impl State {
         }
         if heuristic {
             let prepared = Prepared {
+                xid: xid.clone(),
+                home: logged.prepared.home.clone(),
                 writes: vec![],
                 other_locks: vec![],
-                ..Arc::unwrap_or_clone(logged.prepared)
+                ..*logged.prepared
             };
             let forced =
                 Logged { event: logged.event, prepared: Arc::new(prepared), forced: Some(outcome) };
             self.ledger.branches.insert(xid, forced);
         }
-        Ok(())
+        Ok(logged)
     }
 
     fn write(&mut self, writes: &[RowWrite]) {

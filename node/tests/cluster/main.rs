@@ -13,5 +13,6 @@ mod lone;
 mod lone_writer;
 mod meddler;
 mod resolver;
+mod scrub;
 mod stream;
 mod support;

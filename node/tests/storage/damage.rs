@@ -10,6 +10,7 @@ use tempfile::TempDir;
 use xashard::format::{EngineKind, TableId};
 use xashard::store::disk::{Disk, Folder};
 use xashard::store::{self, Rows, Scrub, snapshot};
+use xashard_client::Json;
 use xashard_client::wire::{self, Op, Request, Transact};
 
 use crate::fixture::fixture;
@@ -119,6 +120,60 @@ fn flip(file: &Path, at: usize, bit: u8) {
     file.write_all_at(&[byte[0] ^ 1 << bit], at as u64).unwrap();
 }
 
+/// Flips a bit in each copy of `text`, and gives the file that held it.
+fn flip_text(dir: &Path, text: &[u8]) -> PathBuf {
+    let mut rotten = None;
+    for file in files(&named(dir, "engines.")[0]) {
+        let bytes = fs::read(&file).unwrap();
+        for at in
+            (0..bytes.len()).filter(|&at| bytes[at] == text[0] && bytes[at..].starts_with(text))
+        {
+            flip(&file, at + 3, 0);
+            rotten = Some(file.clone());
+        }
+    }
+    rotten.expect("an engine holds it")
+}
+
+fn scrub(folder: &Folder) -> Result<()> {
+    Scrub::new(folder, 7, 0)?.finish(folder)
+}
+
+#[test]
+fn adding_5_to_1000_under_a_flipped_key_stops_the_replica_and_logs_no_5() {
+    for engine in [wire::EngineKind::Btree, wire::EngineKind::Lsm] {
+        let dir = tempfile::tempdir().unwrap();
+        let add = |amount| {
+            let ops = vec![Op::add("bank", "savings", amount)];
+            Request::Transact(Transact { ops, lock_wait_ms: None })
+        };
+        let mut lone = Lone::serve(dir.path());
+        lone.create_table("bank", engine);
+        // These keep the row out of the btree's page that start-up reads.
+        (0..5).for_each(|key| lone.put("bank", &key.to_string(), &"x".repeat(3_000)));
+        lone.call(add(1_000));
+        lone.put("bank", "z", "last");
+        lone.checkpoint();
+        drop(lone);
+
+        let rotten = flip_text(dir.path(), b"savings");
+        let verified = store::verify(dir.path()).map(drop);
+        let opened = Lone::open(dir.path()).map(drop);
+        let added = opened.and_then(|()| Lone::serve(dir.path()).try_call(add(5)).map(drop));
+        for fault in [verified, added] {
+            let fault = format!("{:#}", fault.unwrap_err());
+            assert!(fault.contains(rotten.to_str().unwrap()), "{fault}");
+        }
+
+        flip_text(dir.path(), b"savhngs");
+        let mut lone = Lone::serve(dir.path());
+        lone.call(add(5));
+        let (table, key) = ("bank".into(), "savings".into());
+        let sum = lone.call(Request::Get { table, key, consistency: Default::default() });
+        assert_eq!(Json::try_from(sum).unwrap().to::<i64>().unwrap(), 1_005);
+    }
+}
+
 #[test]
 fn no_bit_of_the_btrees_flags_and_sizes_takes_a_killed_clone_back_a_step() {
     let dir = tempfile::tempdir().unwrap();
@@ -154,20 +209,11 @@ fn rot_under_a_running_replica_reaches_no_read_checkpoint_or_backup() {
         });
         state.rows.set(table, b"00015000-balance", Some(b"1000"));
         state.rows.flush(1).unwrap();
-        Scrub::new(&folder).finish(&folder).unwrap();
+        scrub(&folder).unwrap();
 
-        let mut rotten = PathBuf::new();
-        for file in files(dir.path()) {
-            let bytes = fs::read(&file).unwrap();
-            for at in (0..bytes.len())
-                .filter(|&at| bytes[at] == b'-' && bytes[at..].starts_with(b"-balance"))
-            {
-                flip(&file, at + 3, 0);
-                rotten = file.clone();
-            }
-        }
+        let rotten = flip_text(dir.path(), b"-balance");
         let mut faults = vec![
-            Scrub::new(&folder).finish(&folder),
+            scrub(&folder),
             state.rows.get(table, b"00015000-balance").map(drop),
             snapshot::send(&state, &mut Vec::new()),
         ];
@@ -186,15 +232,14 @@ fn rot_under_a_running_replica_reaches_no_read_checkpoint_or_backup() {
 fn the_scrub_finds_rot_in_each_file_that_a_running_replica_would_start_from() {
     let dir = grown_folder();
     let lone = Lone::serve(dir.path());
-    let scrub = || Scrub::new(&lone.folder).finish(&lone.folder);
     let all = files(dir.path());
     assert!(all.len() >= 8, "{all:?}");
     for file in all {
         flip(&file, 20, 3);
-        let fault = format!("{:#}", scrub().expect_err(file.to_str().unwrap()));
+        let fault = format!("{:#}", scrub(&lone.folder).expect_err(file.to_str().unwrap()));
         assert!(fault.contains(file.to_str().unwrap()), "{fault}");
         flip(&file, 20, 3);
-        scrub().unwrap();
+        scrub(&lone.folder).unwrap();
     }
 }
 

@@ -1,11 +1,16 @@
-//! A scan's cost follows the rows that it returns, however many were deleted.
+//! A scan's cost follows the rows that it returns, however many were deleted, and dropping tables
+//! holds nothing up.
 
 use std::collections::BTreeSet;
 
-use xashard::format::{EngineKind, TableId};
-use xashard::store::Rows;
+use xashard::format::{Checkpoint, EngineKind, Event, Ledger, TableId};
 use xashard::store::disk::{Disk, Folder};
 use xashard::store::engine::KINDS;
+use xashard::store::{self, Rows, State};
+use xashard_client::Gtrid;
+use xashard_client::wire::Request;
+
+use crate::lone::{Lone, SEGMENT_BYTES, named};
 
 fn with_rows<T>(engine: EngineKind, test: impl FnOnce(&mut Rows, TableId) -> T) -> T {
     let dir = tempfile::tempdir().unwrap();
@@ -96,4 +101,83 @@ fn rows_written_among_deleted_ones_are_found_and_copies_do_not_see_them() {
             }
         });
     }
+}
+
+fn steps_to_drop_oldest_decisions(count: u32) -> u64 {
+    with_rows(EngineKind::Btree, |rows, _| {
+        let mut state = State { ledger: Ledger::default(), rows: rows.clone() };
+        let apply = |state: &mut State, event| {
+            state.apply(state.ledger.applied + 1, 1, event).unwrap();
+        };
+        let gtrids: Vec<_> = (0..count).map(|number| Gtrid::new(&key(number)).unwrap()).collect();
+        gtrids.iter().for_each(|gtrid| apply(&mut state, Event::Abort(gtrid.clone())));
+        state.rows.flush(state.ledger.applied).unwrap();
+        for gtrid in gtrids {
+            assert_eq!(state.decisions(None).unwrap().next().unwrap().unwrap().0, gtrid);
+            apply(&mut state, Event::DropDecisions(vec![gtrid]));
+        }
+        state.rows.deletions_passed()
+    })
+}
+
+#[test]
+fn dropping_ten_times_the_decisions_takes_ten_times_the_steps() {
+    let (few, many) = (steps_to_drop_oldest_decisions(200), steps_to_drop_oldest_decisions(2_000));
+    assert!(few > 0 && many <= 12 * few, "{few} steps, then {many}");
+}
+
+/// Each change to the lsm's list of files is a synced file with the next number.
+fn lsm_versions_to_drop(tables: u32) -> u64 {
+    let dir = tempfile::tempdir().unwrap();
+    let mut rows =
+        Rows::new(Folder::create(dir.path(), 1 << 20).unwrap().create_engines(0).unwrap());
+    let tables = (1..=tables).map(|number| TableId { engine: EngineKind::Lsm, number });
+    tables.clone().for_each(|table| rows.set(table, b"k", Some(b"row")));
+    rows.flush(1).unwrap();
+    tables.clone().for_each(|table| rows.drop_table(table));
+    rows.flush(2).unwrap();
+    assert!(tables.into_iter().all(|table| keys(&rows, table, 0, 1).is_empty()));
+    let current = std::fs::read(named(dir.path(), "engines.")[0].join("lsm/current")).unwrap();
+    u64::from_le_bytes(*current.first_chunk().unwrap())
+}
+
+#[test]
+fn dropping_ten_times_the_tables_syncs_no_more_files() {
+    assert_eq!(lsm_versions_to_drop(200), lsm_versions_to_drop(20));
+}
+
+#[test]
+fn a_big_table_is_removed_over_several_checkpoints_even_across_a_restart() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut lone = Lone::serve(dir.path());
+    ["before", "big", "after"].into_iter().for_each(|table| lone.put(table, "k", "kept"));
+    lone.checkpoint();
+    let big = lone.replica.state().ledger.tables["big"];
+    drop(lone);
+    let with_state = |change: &dyn Fn(&mut State)| {
+        let folder = Folder::existing(dir.path(), 1 << 20).unwrap();
+        let mut state = store::open(&folder, "east", 7, SEGMENT_BYTES).unwrap().state;
+        change(&mut state);
+        state.rows.flush(state.ledger.applied).unwrap();
+        (keys(&state.rows, big, 0, usize::MAX).len(), state.rows.has_dropped_rows())
+    };
+    let value = vec![b'v'; 1_000_000];
+    with_state(&|state| (0..19).for_each(|row| state.rows.set(big, &key(row), Some(&value))));
+
+    let mut lone = Lone::serve(dir.path());
+    lone.call(Request::DropTable("big".into()));
+    // The next append records that the drop is committed.
+    lone.put("after", "k", "kept");
+    drop(lone);
+    assert_eq!(with_state(&|_| ()), (3, true));
+    // Now no event is left to replay that tells of the drop.
+    let folder = Folder::existing(dir.path(), 1 << 20).unwrap();
+    let store::Recovered { shard, state, history, .. } =
+        store::open(&folder, "east", 7, SEGMENT_BYTES).unwrap();
+    Checkpoint::new(shard, history, state.ledger, state.rows.engines()).write(&folder).unwrap();
+    drop((state.rows, folder));
+    assert_eq!(with_state(&|_| ()), (0, false));
+
+    let mut lone = Lone::serve(dir.path());
+    assert!(["before", "after"].into_iter().all(|table| lone.get(table, "k").is_some()));
 }

@@ -1,10 +1,12 @@
 //! One replica on a real folder: the engines, the file formats, and what damage does.
 
+mod changes;
 mod damage;
 mod deletions;
 mod engines;
 mod faults;
 mod fixture;
+mod golden;
 mod lone;
 mod parsers;
 mod room;

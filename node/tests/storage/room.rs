@@ -4,14 +4,16 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use xashard::format::{EngineKind, TableId};
+use xashard::format::{EngineKind, Ledger, Logged, Prepared, Record, TableId, Vote};
 use xashard::store::Rows;
+use xashard::store::binlog::{Place, Tail};
 use xashard::store::disk::{Disk, Folder};
 use xashard::store::engine::KINDS;
 use xashard::txn::Refusal;
+use xashard_client::Xid;
 use xashard_client::wire::{Op, Request, Transact};
 
-use crate::lone::Lone;
+use crate::lone::{Lone, SEGMENT_BYTES};
 
 const ROWS: u32 = 30_000;
 const VALUE: [u8; 100] = [7; 100];
@@ -122,4 +124,31 @@ fn what_the_btree_grew_by_under_an_old_view_is_given_back_and_not_reckoned_as_ro
     assert!(used_bytes(dir.path()) < packed / 4, "so does a dropped table");
     drop(rows);
     assert_eq!(folder.open_engines(0).unwrap().applied()[0], 10);
+}
+
+/// With so many prepared, a segment's header is far larger than the segment was meant to be.
+fn header_bytes_per_event_byte(branches: u64) -> u64 {
+    let mut ledger = Ledger::default();
+    for event in 0..branches {
+        let xid: Xid = format!("{event:060}").parse().unwrap();
+        let (home, writes, other_locks) = Default::default();
+        let prepared = Prepared { xid: xid.clone(), home, prepared_ms: 0, writes, other_locks };
+        ledger.branches.insert(xid, Logged { event, prepared: prepared.into(), forced: None });
+    }
+    let (end, vote) = (Place { member: 1, segment: 1, offset: 0 }, Vote::default());
+    let (mut tail, mut header_bytes, mut event_bytes) = (Tail { end, size: 0, vote }, 0, 0);
+    for number in 0..1_000 {
+        let record =
+            Record { number, term: 1, event: vec![1; 500].into(), raft_change: Default::default() };
+        let append = tail.append(vote, vec![record], number, &ledger, SEGMENT_BYTES);
+        header_bytes += append.new_segment().map_or(0, |_| tail.end.offset - append.bytes());
+        event_bytes += append.bytes();
+    }
+    assert!(header_bytes > 0);
+    (header_bytes / event_bytes) as u64
+}
+
+#[test]
+fn listing_the_prepared_branches_never_costs_the_binlog_twice_what_its_events_do() {
+    assert_eq!([100, 1_000].map(|branches| header_bytes_per_event_byte(branches) < 2), [true; 2]);
 }

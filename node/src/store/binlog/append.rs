@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 
 use super::frame::Place;
 use super::segment::{NewSegment, file_name};
-use crate::format::{Frame, Header, Ledger, Record, Segment, Vote};
+use crate::format::{Frame, Header, Ledger, Record, Segment, Vote, encode};
 use crate::store::disk::{Disk, File};
 use crate::store::disk_errors::cannot_write;
 
@@ -43,8 +43,10 @@ impl Tail {
         let mut rotation = None;
         if (self.end.offset + bytes.len()) as u64 > self.size {
             let mut header = Header::new(ledger, next_event, self.vote, size);
-            // A long list of prepared branches must not use up the room for events.
-            header.size += crate::format::encode(&header.prepared).len() as u64;
+            // A header lists all prepared branches. With at least as much room for events, writing
+            // headers never costs more than writing the events does.
+            let listed = encode(&header.prepared).len() as u64;
+            header.size = listed + size.max(listed);
             self.size = header.size;
             let next = NewSegment::new(self.end.member, self.end.segment + 1, header);
             rotation = Some((std::mem::replace(&mut self.end, next.end), next));

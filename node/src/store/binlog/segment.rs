@@ -1,6 +1,6 @@
 //! One file of the binlog: making it, and reading it back.
 
-use std::io::{BufReader, Read};
+use std::io::{BufReader, Read, Write};
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -8,10 +8,11 @@ use super::frame::{HEAD_BYTES, Place};
 pub use crate::format::Segment;
 use crate::format::{Frame, Header, PREAMBLE_BYTES, SEGMENT, decode};
 use crate::store::disk;
-use crate::store::disk::Disk;
+use crate::store::disk::{Disk, WRITE_BYTES};
 use crate::store::disk_errors::{cannot_read, cannot_write, damaged_at};
 
 const READ_BYTES: usize = 64 << 10;
+static ZEROS: [u8; READ_BYTES] = [0; READ_BYTES];
 
 pub fn file_name(number: u64) -> String {
     format!("binlog.{number:08}")
@@ -51,7 +52,13 @@ impl NewSegment {
 
     /// Pre-writes the whole file: an fsync is three times cheaper when the file does not grow.
     pub fn create(&self, disk: &dyn Disk) -> Result<()> {
-        disk::replace(disk, &file_name(self.segment.number), &self.bytes, self.size)
+        disk::replace(disk, &file_name(self.segment.number), |output| {
+            output.write_all(&self.bytes)?;
+            let size = self.size as usize;
+            (self.bytes.len()..size)
+                .step_by(WRITE_BYTES)
+                .try_for_each(|offset| output.write_all(&ZEROS[..WRITE_BYTES.min(size - offset)]))
+        })
     }
 }
 
@@ -60,7 +67,7 @@ pub struct Reader {
     path: String,
     input: BufReader<Box<dyn Read>>,
     /// The length that the file had before anything was appended.
-    size: usize,
+    pub size: usize,
     /// The last whole frame, then what has been read beyond it.
     bytes: Vec<u8>,
     last_frame_bytes: usize,
@@ -139,7 +146,6 @@ impl Reader {
 
     /// Gives the file's length. Of the zeros at its end, few are kept in memory.
     fn read_rest(&mut self) -> Result<usize> {
-        static ZEROS: [u8; READ_BYTES] = [0; READ_BYTES];
         let (mut chunk, mut zeros) = (vec![0; READ_BYTES], 0);
         loop {
             match self.input.read(&mut chunk).with_context(|| cannot_read(&self.path))? {

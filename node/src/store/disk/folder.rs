@@ -11,7 +11,7 @@ use std::sync::{Mutex, Weak};
 use anyhow::{Context, Result, bail, ensure};
 
 use super::{Disk, ENGINES_PREFIX, File, engines_name};
-use crate::store::disk_errors::{REJOIN, cannot_read, cannot_write};
+use crate::store::disk_errors::{REJOIN, cannot_write};
 use crate::store::engine::{EngineFiles, Engines, Opening};
 use crate::store::locked;
 
@@ -145,7 +145,7 @@ impl Disk for Folder {
     fn open_engines(&self, generation: u64) -> Result<Engines> {
         let path = self.engines_path(generation);
         ensure!(path.is_dir(), "{} is missing: {REJOIN}", path.display());
-        self.engines(Opening::Existing, generation).with_context(|| cannot_read(path.display()))
+        self.engines(Opening::Existing, generation)
     }
 
     fn remove_engines(&self, unwanted: &dyn Fn(u64) -> bool) -> Result<()> {

@@ -5,7 +5,7 @@
 
 mod folder;
 
-use std::io;
+use std::io::{self, BufWriter, Write};
 use std::sync::Weak;
 
 use anyhow::{Context, Result};
@@ -15,6 +15,8 @@ use crate::store::disk_errors::cannot_write;
 use crate::store::engine::{EngineFiles, Engines};
 
 pub const SECTOR_BYTES: usize = 512;
+/// Small writes keep the kernel from caching a file in large units, which each later fsync would pay for.
+pub const WRITE_BYTES: usize = 16 << 10;
 const ENGINES_PREFIX: &str = "engines.";
 
 pub trait Disk: Send + Sync {
@@ -53,20 +55,41 @@ pub fn engines_name(generation: u64) -> String {
     format!("{ENGINES_PREFIX}{generation:016x}")
 }
 
-/// Puts a whole file in place, or none. Zeros fill it up to `size`.
-pub fn replace(disk: &dyn Disk, name: &str, bytes: &[u8], size: u64) -> Result<()> {
-    // Small writes keep the kernel from caching the file in large units, which each later fsync would pay for.
-    const ZEROS: &[u8] = &[0; 16 << 10];
+/// Puts a whole file in place, or none.
+pub fn replace(
+    disk: &dyn Disk,
+    name: &str,
+    fill: impl FnOnce(&mut BufWriter<Draft>) -> io::Result<()>,
+) -> Result<()> {
     let draft = format!("{}.draft", name.split('.').next().unwrap_or(name));
     let write = || {
-        let mut file = disk.create(&draft)?;
-        file.write_at(0, bytes)?;
-        for offset in (bytes.len() as u64..size).step_by(ZEROS.len()) {
-            file.write_at(offset, &ZEROS[..ZEROS.len().min((size - offset) as usize)])?;
-        }
+        let file = Draft { file: disk.create(&draft)?, length: 0 };
+        let mut output = BufWriter::with_capacity(WRITE_BYTES, file);
+        let filled = fill(&mut output).and_then(|()| output.flush());
+        // Dropping the buffer would try a failed write again.
+        let (Draft { mut file, .. }, _) = output.into_parts();
+        filled?;
         file.sync()?;
         disk.rename(&draft, name)?;
         disk.sync_names()
     };
     write().with_context(|| cannot_write(disk.path(name)))
+}
+
+/// A new file, written from its start.
+pub struct Draft {
+    file: Box<dyn File>,
+    length: u64,
+}
+
+impl Write for Draft {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.file.write_at(self.length, bytes)?;
+        self.length += bytes.len() as u64;
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }

@@ -35,14 +35,19 @@ pub trait Engine: Send + Sync {
     /// over, so the unchanged rows that lie beside them are copied too.
     fn copy_bytes(&self, rows: usize) -> u64;
 
-    /// Makes `changes` and `applied` durable together, and empties the ranges in `dropped`.
-    /// Only for the newest view.
+    /// Makes `changes` and `applied` durable together, and empties the ranges in `dropped`, or
+    /// begins to. Only for the newest view.
     fn write(
         &self,
         changes: &[Change<'_>],
         dropped: &[Range<Vec<u8>>],
         applied: u64,
     ) -> Result<Arc<dyn Engine>>;
+
+    /// Whether a dropped range is not yet empty. The next write goes on with it.
+    fn has_dropped_rows(&self) -> bool {
+        false
+    }
 }
 
 /// An open engine's files, apart from any view of them.

@@ -16,8 +16,7 @@ use anyhow::{Context, Result, ensure};
 use redb::{BackendError, StorageBackend};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::layout::{Commit, FLAGS_AT, HEADER_BYTES, Header, Link, PAGE_BYTES, Page, Shape};
-use super::walk;
+use super::layout::{Commit, HEADER_BYTES, Header, Link, PAGE_BYTES, Page, Shape};
 use crate::store::disk::punch_hole;
 use crate::store::disk_errors::damaged_at;
 use crate::store::locked;
@@ -51,12 +50,8 @@ impl CheckedFile {
 
     pub fn open(path: &Path) -> Result<Self> {
         let file = Self::unchecked(path)?;
-        let mut header = file.read_header()?;
+        let header = file.read_header()?;
         ensure!(header.fits(file.handle.metadata()?.len()), file.damage(0));
-        if file.hides_a_commit(&header) {
-            header.0[FLAGS_AT] ^= 1;
-            file.handle.write_all_at(&header.0, 0)?;
-        }
         let Commit { rows, system, .. } = header.in_force().with_context(|| file.damage(0))?;
         file.inherit(rows.into_iter().chain(system));
         *locked(&file.header) = header;
@@ -72,22 +67,6 @@ impl CheckedFile {
             uncommitted: Mutex::default(),
             written_bytes: AtomicU64::default(),
         })
-    }
-
-    /// One unchecked bit picks the commit in force. If it picks an older one, recovery sees that
-    /// from the mark, unless both have the same mark, as the steps of a clone do. The newer commit
-    /// is then the right one if it is whole.
-    fn hides_a_commit(&self, header: &Header) -> bool {
-        let (Some(chosen), Some(other)) = (header.in_force(), header.other()) else { return false };
-        let checksum = |commit: &Commit| commit.rows.map(|link| link.checksum);
-        let mark = |commit: &Commit| walk::first_value(self, commit.rows?).ok();
-        other.number > chosen.number
-            && checksum(&other) != checksum(&chosen)
-            && mark(&other) == mark(&chosen)
-            && [other.rows, other.system]
-                .into_iter()
-                .flatten()
-                .all(|root| walk::check(self, root).is_ok())
     }
 
     pub fn commit(&self) -> Commit {

@@ -10,7 +10,7 @@ use xxhash_rust::xxh3::xxh3_128;
 pub const PAGE_BYTES: u64 = 4096;
 pub const HEADER_BYTES: usize = 320;
 /// The lowest bit of this byte says which of the header's two commits is in force.
-pub const FLAGS_AT: usize = 9;
+const FLAGS_AT: usize = 9;
 const REGION_PAGES: u64 = 1 << 20;
 const LEAF: u8 = 1;
 const INNER: u8 = 2;
@@ -76,16 +76,9 @@ impl Header {
             && 1 + full_regions * REGION_PAGES + further_pages <= file_bytes / PAGE_BYTES
     }
 
+    /// `None` if it fails its checksum.
     pub fn in_force(&self) -> Option<Commit> {
-        self.commit(self.0[FLAGS_AT] & 1)
-    }
-
-    /// The commit before the one in force, or one after it that a crash cut short.
-    pub fn other(&self) -> Option<Commit> {
-        self.commit(!self.0[FLAGS_AT] & 1)
-    }
-
-    fn commit(&self, slot: u8) -> Option<Commit> {
+        let slot = self.0[FLAGS_AT] & 1;
         let (slot, checksum) = self.0[64 + 128 * usize::from(slot)..][..128].split_at(112);
         let shape = Shape { is_catalogue: true, key_width: ANY_WIDTH, value_width: ANY_WIDTH };
         let root =
@@ -139,10 +132,6 @@ impl<'a> Page<'a> {
     pub fn bound(&self, link: usize) -> Option<&'a [u8]> {
         let is_bounded = self.bytes[0] == INNER && link < self.keys;
         self.bytes.get(self.key(link).filter(|_| is_bounded)?)
-    }
-
-    pub fn first_value(&self) -> Option<&'a [u8]> {
-        self.bytes.get(self.value(0)?)
     }
 
     fn table_root(&self, table: usize) -> Option<Link> {

@@ -4,6 +4,7 @@ mod checked_file;
 mod layout;
 mod walk;
 
+use std::mem;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -12,7 +13,7 @@ use std::sync::{Arc, Mutex, Weak};
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use redb::{
-    Database, Durability, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition,
+    Database, Durability, ReadOnlyTable, ReadableDatabase, ReadableTable, Table, TableDefinition,
     WriteTransaction,
 };
 
@@ -33,10 +34,17 @@ const SYNC_STEPS: usize = 4;
 const UPKEEP_STEP_BYTES: u64 = 1 << 20;
 /// So much unused space is not worth giving back.
 const SLACK_BYTES: u64 = 4 << 20;
+/// A write removes so much of the dropped tables. All at once would hold up the next checkpoint,
+/// and with it new events.
+const SWEEP_BYTES: usize = 16 << 20;
+/// Removing a row takes about as long as removing so many more bytes.
+const SWEPT_ROW_BYTES: usize = 64;
 
 struct Btree {
     rows: ReadOnlyTable<&'static [u8], &'static [u8]>,
     applied: u64,
+    /// What is left of the dropped tables.
+    dropped: Vec<Range<Vec<u8>>>,
     /// Keeps the view's pages from being given back.
     _root: Arc<Option<Link>>,
     file: Arc<BtreeFile>,
@@ -69,9 +77,9 @@ pub fn open(path: &Path, opening: Opening, cache_bytes: u64) -> Result<Opened> {
             (Mutex::default(), false.into(), checked.disk_bytes()?.into());
         let file = Arc::new(BtreeFile { database, checked, views, write_waits, most_used_bytes });
         if opening == Opening::New {
-            file.write(&[], &[], 0)?;
+            file.write(&[], &mut vec![], 0)?;
         }
-        let view = view(&file, &mut locked(&file.views))?;
+        let view = view(&file, &mut locked(&file.views), vec![])?;
         Ok((view, Arc::downgrade(&file) as Weak<dyn EngineFiles>))
     };
     match opening {
@@ -82,14 +90,18 @@ pub fn open(path: &Path, opening: Opening, cache_bytes: u64) -> Result<Opened> {
     }
 }
 
-fn view(file: &Arc<BtreeFile>, views: &mut Views) -> Result<Arc<dyn Engine>> {
+fn view(
+    file: &Arc<BtreeFile>,
+    views: &mut Views,
+    dropped: Vec<Range<Vec<u8>>>,
+) -> Result<Arc<dyn Engine>> {
     let rows = file.database.begin_read()?.open_table(ROWS)?;
     let root = Arc::new(file.checked.commit().rows);
     views.roots.retain(|root| root.strong_count() > 0);
     views.roots.push(Arc::downgrade(&root));
     let most_used_bytes = file.most_used_bytes.load(Relaxed) + file.checked.take_written_bytes();
     file.most_used_bytes.store(most_used_bytes.min(file.checked.disk_bytes()?), Relaxed);
-    let mut view = Btree { rows, applied: 0, _root: root, file: file.clone() };
+    let mut view = Btree { rows, applied: 0, dropped, _root: root, file: file.clone() };
     view.applied = EngineMark::decode(view.get(EngineMark::KEY)?.as_deref())?.applied;
     Ok(Arc::new(view))
 }
@@ -100,11 +112,30 @@ fn checksum(key: &[u8], value: &[u8]) -> [u8; 4] {
         .to_le_bytes()
 }
 
+/// Removes the first rows of `dropped`, and leaves the rest of the ranges in it.
+fn sweep(rows: &mut Table<&[u8], &[u8]>, dropped: &mut Vec<Range<Vec<u8>>>) -> Result<()> {
+    let mut bytes = 0;
+    while bytes < SWEEP_BYTES
+        && let Some(mut keys) = dropped.pop()
+    {
+        for row in rows.range(&keys.start[..]..&keys.end[..])? {
+            let (key, value) = row?;
+            if bytes >= SWEEP_BYTES {
+                dropped.push(key.value().to_vec()..mem::replace(&mut keys.end, key.value().into()));
+                break;
+            }
+            bytes += SWEPT_ROW_BYTES + key.value().len() + value.value().len();
+        }
+        rows.retain_in(&keys.start[..]..&keys.end[..], |_, _| false)?;
+    }
+    Ok(())
+}
+
 impl BtreeFile {
     fn write(
         &self,
         changes: &[Change<'_>],
-        dropped: &[Range<Vec<u8>>],
+        dropped: &mut Vec<Range<Vec<u8>>>,
         applied: u64,
     ) -> Result<()> {
         // Only a durable commit frees the pages that the last write replaced, for this one to use.
@@ -118,11 +149,7 @@ impl BtreeFile {
             }
         }
         let transaction = self.begin_durable()?;
-        for keys in dropped {
-            transaction
-                .open_table(ROWS)?
-                .retain_in(&keys.start[..]..&keys.end[..], |_, _| false)?;
-        }
+        sweep(&mut transaction.open_table(ROWS)?, dropped)?;
         Ok(transaction.commit()?)
     }
 
@@ -251,8 +278,21 @@ impl Engine for Btree {
         file.write_waits.store(true, Relaxed);
         let mut views = locked(&file.views);
         file.write_waits.store(false, Relaxed);
-        file.write(changes, dropped, applied)
-            .with_context(|| cannot_write(file.checked.path.display()))?;
-        view(file, &mut views).with_context(|| self.cannot_read())
+        let mut dropped = [&self.dropped, dropped].concat();
+        let mut write = || {
+            file.write(changes, &mut dropped, applied)?;
+            // One unchecked bit picks between redb's last two commits. Recovery knows the older by
+            // its mark, unless the marks are equal, as in the steps of a clone. So make both new.
+            if applied == self.applied {
+                file.begin_durable()?.commit()?;
+            }
+            anyhow::Ok(())
+        };
+        write().with_context(|| cannot_write(file.checked.path.display()))?;
+        view(file, &mut views, dropped).with_context(|| self.cannot_read())
+    }
+
+    fn has_dropped_rows(&self) -> bool {
+        !self.dropped.is_empty()
     }
 }

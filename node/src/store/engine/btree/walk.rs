@@ -40,15 +40,6 @@ pub fn check_some(
     Ok(Scrubbed { bytes, resume: None })
 }
 
-pub fn first_value(file: &CheckedFile, link: Link) -> Result<Option<Vec<u8>>> {
-    let mut buffer = Vec::new();
-    let page = file.page(link, &mut buffer)?;
-    match page.links().first() {
-        Some(&first) => first_value(file, first),
-        None => Ok(page.first_value().map(Vec::from)),
-    }
-}
-
 /// The pages that some commits link to.
 pub struct UsedPages {
     is_used: Vec<bool>,

@@ -102,11 +102,17 @@ impl TableFile {
     }
 }
 
-/// lsm-tree's errors name no file, so look for the one that is at fault.
-pub fn blame(tables: impl IntoIterator<Item = TableFile>, cause: lsm_tree::Error) -> anyhow::Error {
+/// lsm-tree's errors name no file, so look for the one that is at fault. If none is, the error
+/// gets the words `otherwise`.
+pub fn blame(
+    tables: impl IntoIterator<Item = TableFile>,
+    cause: lsm_tree::Error,
+    otherwise: String,
+) -> anyhow::Error {
     // A full disk is no reason to read them all.
     let is_full =
         matches!(&cause, lsm_tree::Error::Io(io) if io.kind() == std::io::ErrorKind::StorageFull);
     let mut suspects = tables.into_iter().filter(|_| !is_full);
-    suspects.find_map(|table| table.check_whole().err()).unwrap_or_else(|| cause.into())
+    let damage = suspects.find_map(|table| table.check_whole().err());
+    damage.unwrap_or_else(|| anyhow::Error::new(cause).context(otherwise))
 }

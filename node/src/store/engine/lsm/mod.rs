@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::{Arc, Mutex, Weak};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use bytes::Bytes;
 use lsm_tree::compaction::Leveled;
 use lsm_tree::merge::Merger;
@@ -27,6 +27,8 @@ const PENDING_DELETE_BYTES: u64 = 8 << 20;
 const TABLE_BYTES: u64 = 64 << 20;
 /// Fewer deletions than this are not worth a compaction of their own.
 const MANY_DELETIONS: u64 = 4_096;
+/// Such a compaction rewrites no more than this for each deletion that it clears.
+const REWRITTEN_BYTES_PER_DELETION: u64 = 1 << 10;
 
 struct Lsm {
     /// The view sees what was written before this.
@@ -53,7 +55,7 @@ pub fn open(path: &Path, opening: Opening, cache_bytes: u64) -> Result<Opened> {
     let tree = Config::new(path, seqnos.clone(), SequenceNumberCounter::default())
         .use_cache(cache)
         .open()
-        .map_err(|cause| blame(tables, cause))?;
+        .map_err(|cause| blame(tables, cause, cannot_read(path.display())))?;
     seqnos.set(tree.get_highest_seqno().unwrap_or_default() + 1);
     let files = Arc::new(LsmFiles { tree, seqnos, views: Mutex::default() });
     let view = view(&files, &mut locked(&files.views))?;
@@ -90,13 +92,11 @@ impl LsmFiles {
         self.tree.insert(EngineMark::KEY, EngineMark { applied }.encode(), seqno);
         self.tree.flush_active_memtable(oldest)?;
         // After the mark, so that recovery replays the drop if this is cut short.
-        for keys in dropped {
-            self.empty(keys, oldest)?;
-        }
+        self.empty(dropped, oldest)?;
         // Left alone, deletions stay until their level fills up, and a scan steps over each once.
-        let deletions = self.tree.tombstone_count();
-        if deletions >= MANY_DELETIONS.max(self.tree.approximate_len() as u64 / 4)
-            && self.tree.disk_space() <= COMPACTION_BYTES
+        let (deletions, bytes) = (self.tree.tombstone_count(), self.tree.disk_space());
+        if deletions >= MANY_DELETIONS.max(bytes / REWRITTEN_BYTES_PER_DELETION)
+            && bytes <= COMPACTION_BYTES
         {
             self.tree.major_compact(TABLE_BYTES, oldest)?;
         }
@@ -109,13 +109,22 @@ impl LsmFiles {
         }
     }
 
-    fn empty(&self, keys: &Range<Vec<u8>>, oldest: SeqNo) -> lsm_tree::Result<()> {
-        // This takes only the files that lie wholly inside.
-        self.tree.drop_range(keys.clone())?;
-        for row in self.tree.range(keys.clone(), self.seqnos.get(), None) {
-            let (_, pending_bytes) = self.tree.remove(row.key()?, self.seqnos.next());
-            if pending_bytes > PENDING_DELETE_BYTES {
-                self.tree.flush_active_memtable(oldest)?;
+    /// Files that lie wholly inside a range are dropped, so only the rows at its edges are deleted.
+    fn empty(&self, dropped: &[Range<Vec<u8>>], oldest: SeqNo) -> lsm_tree::Result<()> {
+        for keys in dropped {
+            let is_inside = |table: &Table| {
+                let held = &table.metadata.key_range;
+                *keys.start <= **held.min() && **held.max() < *keys.end
+            };
+            // Each call writes a version file, even if it drops nothing.
+            if self.tree.current_version().iter_tables().any(is_inside) {
+                self.tree.drop_range(keys.clone())?;
+            }
+            for row in self.tree.range(keys.clone(), self.seqnos.get(), None) {
+                let (_, pending_bytes) = self.tree.remove(row.key()?, self.seqnos.next());
+                if pending_bytes > PENDING_DELETE_BYTES {
+                    self.tree.flush_active_memtable(oldest)?;
+                }
             }
         }
         self.tree.flush_active_memtable(oldest)
@@ -145,12 +154,12 @@ impl EngineFiles for LsmFiles {
 }
 
 impl Lsm {
-    fn blame(&self, cause: lsm_tree::Error) -> anyhow::Error {
-        blame(self.runs.iter().flatten().map(TableFile::of), cause)
+    fn tables(&self) -> impl Iterator<Item = TableFile> {
+        self.runs.iter().flatten().map(TableFile::of)
     }
 
     fn cannot_read(&self, cause: lsm_tree::Error) -> anyhow::Error {
-        self.blame(cause).context(cannot_read(self.files.path()))
+        blame(self.tables(), cause, cannot_read(self.files.path()))
     }
 }
 
@@ -195,9 +204,7 @@ impl Engine for Lsm {
         views.retain(|view| view.strong_count() > 0);
         let oldest = views.iter().find_map(Weak::upgrade).map_or(0, |seqno| *seqno);
         let written = self.files.write(changes, dropped, applied, oldest);
-        written
-            .map_err(|cause| self.blame(cause))
-            .with_context(|| cannot_write(self.files.path()))?;
+        written.map_err(|cause| blame(self.tables(), cause, cannot_write(self.files.path())))?;
         view(&self.files, &mut views)
     }
 }
