@@ -67,8 +67,10 @@ impl Checkpoints {
     ) -> bool {
         let active_bytes = state.rows.active_bytes();
         let segment = history.position_of(state.ledger.applied + 1);
-        let frees_room = segment > 0 || active_bytes > config.memtable_bytes / 16;
+        let frees_room =
+            segment > 0 || active_bytes > config.memtable_bytes / 16 || state.rows.has_new_drops();
         !self.requested.is_empty()
+            || state.rows.has_dropped_rows()
             || active_bytes >= config.memtable_bytes
             || self.bytes_since >= config.segment_bytes
             || segment > history.position_of(self.last + 1) + 1

@@ -12,7 +12,7 @@ use super::effect::{Completed, Config, Effect};
 use crate::consensus::Consensus;
 use crate::format::{Member, Membership};
 use crate::store::binlog::{Record, Vote};
-use crate::store::{Restart, State};
+use crate::store::{NewLog, State};
 use crate::txn::{Answered, Ticket, validate};
 
 pub enum Cause {
@@ -128,7 +128,7 @@ impl FreshStart {
             vote if vote.term >= state.ledger.applied_term => vote,
             _ => Vote { term: state.ledger.applied_term, ..Vote::default() },
         };
-        let restart = Restart {
+        let new_log = NewLog {
             shard: shard.to_owned(),
             member: end.member,
             number: end.segment + 1,
@@ -137,7 +137,7 @@ impl FreshStart {
             vote,
             carried,
         };
-        Some(Effect::job(|disk| Ok(Completed::FreshStart(Box::new(restart.run(disk)?)))))
+        Some(Effect::job(|disk| Ok(Completed::FreshStart(Box::new(new_log.run(disk)?)))))
     }
 }
 

@@ -521,14 +521,8 @@ impl Replica {
         };
         log_event(&event, number, &self.state.ledger);
 
-        let (xid, rows_before) = (event.xid().cloned(), self.state.rows.active_bytes());
-        if let Some(branch) = xid.as_ref().and_then(|xid| self.state.ledger.branches.get(xid)) {
-            self.prepared.remove(branch);
-        }
-        self.state.apply(number, term, event)?;
-        if let Some(branch) = xid.as_ref().and_then(|xid| self.state.ledger.branches.get(xid)) {
-            self.prepared.add(branch);
-        }
+        let rows_before = self.state.rows.active_bytes();
+        self.prepared.follow(&self.state.apply(number, term, event)?);
         self.checkpoints.note_applied(encoded.len());
         self.disk_room.note_applied(encoded.len());
         self.checksums.start_due(&self.state, &mut self.effects);

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use xashard_client::wire::PreparedSummary;
 
 use crate::format::{Ledger, Logged};
+use crate::store::Changed;
 
 #[derive(Default)]
 pub struct PreparedTally {
@@ -26,7 +27,15 @@ impl PreparedTally {
         tally
     }
 
-    pub fn add(&mut self, logged: &Logged) {
+    pub fn follow(&mut self, changed: &Changed) {
+        match changed {
+            Changed::Prepared(logged) => self.add(logged),
+            Changed::Finished(logged, _) => self.remove(logged),
+            _ => {}
+        }
+    }
+
+    fn add(&mut self, logged: &Logged) {
         if logged.forced.is_none() {
             let tally = self.of_kind(logged);
             tally.events.insert(logged.event);
@@ -34,7 +43,7 @@ impl PreparedTally {
         }
     }
 
-    pub fn remove(&mut self, logged: &Logged) {
+    fn remove(&mut self, logged: &Logged) {
         let tally = self.of_kind(logged);
         tally.events.remove(&logged.event);
         tally.times.remove(&(logged.prepared.prepared_ms, logged.event));

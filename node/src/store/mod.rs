@@ -13,8 +13,11 @@
 //!
 //! A *checkpoint* freezes the layer, writes it to the engines on another thread, and then replaces
 //! the checkpoint file. Start-up ([`open`]) reads that file and replays the binlog from there.
-//! A clone or a backup is a [`snapshot`] of a copy of the state, and a [`Restart`] begins a new
-//! binlog from one.
+//! A clone or a backup is a [`snapshot`] of a copy of the state, and a [`NewLog`] begins
+//! the binlog afresh from one.
+//!
+//! Applying an event returns what it [`Changed`]. The `xashard verify` and `xashard binlog` commands
+//! are in `offline`.
 //!
 //! # Hard rules
 //!
@@ -27,6 +30,8 @@
 //! - After a failed write or fsync the replica stops, since a second fsync proves nothing.
 //! - A copy of the state is cheap to make but dear to keep: the engines can reuse no space that it
 //!   still sees. Never let a client's pace decide how long one lives, while the disk has room.
+//! - The core's thread applies events, reads rows and copies the state. Work that grows with the
+//!   rows, such as removing a dropped table, belongs to a checkpoint, and is done a piece at a time.
 //!
 //! # What it leaves out
 //!
@@ -40,9 +45,9 @@ mod disk_errors;
 pub mod engine;
 mod gaps;
 mod layer;
+mod new_log;
 mod offline;
 mod recovery;
-mod restart;
 mod rows;
 mod scrub;
 pub mod snapshot;
@@ -52,9 +57,9 @@ mod state;
 use std::sync::{Mutex, MutexGuard};
 
 use anyhow::{Result, ensure};
+pub use new_log::NewLog;
 pub use offline::{Verified, list_events, verify, verify_disk};
 pub use recovery::{Recovered, Summary};
-pub use restart::Restart;
 pub use rows::{Rows, overlay};
 pub use scrub::Scrub;
 pub use spool::Spool;
@@ -88,7 +93,7 @@ pub fn open(
     disk.remove_engines(&|_| true)?;
     let state = State { ledger: Ledger::default(), rows: Rows::new(disk.create_engines(0)?) };
     let shard = shard.to_owned();
-    Restart {
+    NewLog {
         shard,
         member: new_member,
         number: 1,

@@ -36,7 +36,7 @@ pub fn send(state: &State, output: &mut impl Write) -> Result<()> {
     Ok(output.flush()?)
 }
 
-/// Fills a new generation of engines. Nothing refers to it until a [`Restart`](super::Restart) does.
+/// Fills a new generation of engines. Nothing refers to it until a [`NewLog`](super::NewLog) does.
 pub fn receive(disk: &dyn Disk, generation: u64, input: &mut impl Read) -> Result<State> {
     SNAPSHOT.read_preamble(input)?;
     let ledger: Ledger = read_record(input)?;

@@ -154,30 +154,31 @@ fn a_big_table_is_removed_over_several_checkpoints_even_across_a_restart() {
     lone.checkpoint();
     let big = lone.replica.state().ledger.tables["big"];
     drop(lone);
-    let with_state = |change: &dyn Fn(&mut State)| {
+    // Changes the engines behind the replica's back, and checkpoints. Gives the rows that are left.
+    let checkpoint_once = |change: &dyn Fn(&mut Rows)| {
         let folder = Folder::existing(dir.path(), 1 << 20).unwrap();
-        let mut state = store::open(&folder, "east", 7, SEGMENT_BYTES).unwrap().state;
-        change(&mut state);
+        let store::Recovered { shard, mut state, history, .. } =
+            store::open(&folder, "east", 7, SEGMENT_BYTES).unwrap();
+        change(&mut state.rows);
         state.rows.flush(state.ledger.applied).unwrap();
-        (keys(&state.rows, big, 0, usize::MAX).len(), state.rows.has_dropped_rows())
+        Checkpoint::new(shard, history, state.ledger, state.rows.engines()).write(&folder).unwrap();
+        state.rows.scan_table(big).unwrap().count()
     };
     let value = vec![b'v'; 1_000_000];
-    with_state(&|state| (0..19).for_each(|row| state.rows.set(big, &key(row), Some(&value))));
+    let filled =
+        checkpoint_once(&|rows| (0..35).for_each(|row| rows.set(big, &key(row), Some(&value))));
+    assert_eq!(filled, 36);
 
     let mut lone = Lone::serve(dir.path());
     lone.call(Request::DropTable("big".into()));
     // The next append records that the drop is committed.
     lone.put("after", "k", "kept");
     drop(lone);
-    assert_eq!(with_state(&|_| ()), (3, true));
-    // Now no event is left to replay that tells of the drop.
-    let folder = Folder::existing(dir.path(), 1 << 20).unwrap();
-    let store::Recovered { shard, state, history, .. } =
-        store::open(&folder, "east", 7, SEGMENT_BYTES).unwrap();
-    Checkpoint::new(shard, history, state.ledger, state.rows.engines()).write(&folder).unwrap();
-    drop((state.rows, folder));
-    assert_eq!(with_state(&|_| ()), (0, false));
+    assert_eq!(checkpoint_once(&|_| ()), 19);
 
+    // No event that is replayed tells of the drop, and one checkpoint is not enough for the rest.
     let mut lone = Lone::serve(dir.path());
+    lone.checkpoint();
+    assert_eq!(lone.replica.state().rows.scan_table(big).unwrap().count(), 0);
     assert!(["before", "after"].into_iter().all(|table| lone.get(table, "k").is_some()));
 }

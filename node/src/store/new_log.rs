@@ -11,7 +11,7 @@ use crate::store::binlog::segment::NewSegment;
 use crate::store::binlog::{Header, History, Record, Tail, Vote};
 use crate::store::disk::Disk;
 
-pub struct Restart {
+pub struct NewLog {
     pub shard: String,
     pub member: u64,
     /// Of the new log's first segment: the one after the old log's last.
@@ -23,7 +23,7 @@ pub struct Restart {
     pub carried: Vec<Record>,
 }
 
-impl Restart {
+impl NewLog {
     /// Until the checkpoint is replaced, a crash leaves the folder as it was.
     pub fn run(self, disk: &dyn Disk) -> Result<Recovered> {
         let Self { shard, member, number, segment_bytes, mut state, vote, carried } = self;
