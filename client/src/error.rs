@@ -9,6 +9,8 @@ use utoipa::ToSchema;
 use crate::Gtrid;
 use crate::wire::{Home, Outcome};
 
+const MESSAGE_BYTES: usize = 1 << 10;
+
 /// The XA return code of an answer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
 pub enum Code {
@@ -93,6 +95,7 @@ pub struct ErrorBody {
 impl Error {
     pub fn new(code: Code, message: impl Into<String>) -> Self {
         Self(Box::new(ErrorBody { code, message: message.into(), ..ErrorBody::default() }))
+            .clipped()
     }
 
     pub fn invalid(message: impl Into<String>) -> Self {
@@ -130,6 +133,18 @@ impl Error {
 
     pub fn with(mut self, change: impl FnOnce(&mut ErrorBody)) -> Self {
         change(&mut self.0);
+        self.clipped()
+    }
+
+    /// A message may quote input of any size. Its two ends say what is wrong and what to do.
+    fn clipped(mut self) -> Self {
+        let message = &self.0.message;
+        if message.len() > MESSAGE_BYTES {
+            let kept = MESSAGE_BYTES / 2 - '…'.len_utf8();
+            let start = &message[..message.floor_char_boundary(kept)];
+            let end = &message[message.ceil_char_boundary(message.len() - kept)..];
+            self.0.message = format!("{start}…{end}");
+        }
         self
     }
 

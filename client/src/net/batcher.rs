@@ -10,6 +10,7 @@ use serde::Serialize;
 use tokio::sync::oneshot;
 
 use super::replicas::Replicas;
+use super::route::are_large;
 use crate::limits::{BATCH_CALLS, DEFAULT_LOCK_WAIT_MS};
 use crate::wire::{Answer, CallAnswer, Verb};
 use crate::{Error, Xid};
@@ -39,11 +40,16 @@ struct Call<'a> {
 
 impl Batcher {
     pub async fn call(&self, replicas: &Arc<Replicas>, xid: &Xid, verb: &Verb) -> Answered {
-        // A batch has one time limit for all its calls.
-        if let Verb::Start(work) | Verb::Ops(work) = verb
-            && work.lock_wait_ms > Some(DEFAULT_LOCK_WAIT_MS)
-        {
-            return None;
+        if let Verb::Start(work) | Verb::Ops(work) = verb {
+            // A batch has one time limit for all its calls.
+            let goes_on = matches!(verb, Verb::Ops(_)) || work.join || work.resume;
+            let may_wait_long = match work.lock_wait_ms {
+                Some(wait_ms) => wait_ms > DEFAULT_LOCK_WAIT_MS,
+                None => goes_on && !work.ops.is_empty(),
+            };
+            if may_wait_long || are_large(&work.ops) {
+                return None;
+            }
         }
         let mut call = Vec::with_capacity(512);
         serde_json::to_writer(&mut call, &Call { xid, verb }).expect("a wire type is JSON");

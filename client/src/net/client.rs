@@ -52,10 +52,11 @@ impl Client {
     }
 
     async fn call_alone(&self, replicas: &Replicas, request: Request) -> Result<Reply, Error> {
-        let (route, began) = (Route::of(&request), Instant::now());
+        let wants_primary = request == Request::Status;
+        let (route, began) = (Route::encode(request).await, Instant::now());
         let mut tries: usize = 0;
         loop {
-            match replicas.ask(&request, &route).await {
+            match replicas.ask(&route, wants_primary).await {
                 Err(error) if error.another_replica_may_help() => {
                     tries += 1;
                     if tries >= replicas.count() {

@@ -9,16 +9,19 @@ use http::header::{AUTHORIZATION, HOST};
 use http::{HeaderName, HeaderValue, Method, Response};
 use http_body_util::{BodyExt, Full};
 use hyper::body::{Body, Incoming};
-use hyper::client::conn::http1::{SendRequest, handshake};
+use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
-use tokio::time::timeout;
+use tokio::task::spawn_blocking;
+use tokio::time::{sleep, timeout};
 
-use super::pool::Pool;
-use super::route::Route;
+use super::allowance::Charge;
+use super::pool::{IDLE_LIMIT, Pool};
+use super::replicas::RETRY_PAUSE;
+use super::route::{LARGE_BYTES, Route};
 use super::{Access, Address};
-use crate::Error;
 use crate::limits::DEFAULT_LOCK_WAIT_MS;
-use crate::wire::{CallAnswer, Directory, Reply, Request, Status};
+use crate::wire::{Branch, BranchState, CallAnswer, Directory, Reply, Request, Status};
+use crate::{Error, Xid};
 
 /// On an answer that was forwarded: the URL of the primary.
 pub const PRIMARY_HEADER: &str = "xashard-primary";
@@ -28,6 +31,12 @@ pub const SHARD_HEADER: &str = "xashard-shard";
 
 /// How long an answer may take, beyond the lock waits that the request allows.
 const ANSWER_LIMIT: Duration = Duration::from_secs(15);
+
+/// An answer up to this size is outside the [`Allowance`](super::Allowance). It is also the most
+/// that a connection buffers.
+const FREE_BYTES: usize = 16 << 10;
+/// The same for a stream, of which a full batch of small answers may come at once.
+const FREE_STREAM_BYTES: usize = 64 << 10;
 
 /// A result, with the primary's URL if the replica forwarded the request.
 pub(super) type Hinted<R> = (Result<R, Error>, Option<Address>);
@@ -41,6 +50,7 @@ pub struct Endpoint {
     shared: Arc<Shared>,
     timeout: Option<Duration>,
     headers: Vec<(HeaderName, HeaderValue)>,
+    query: Vec<(&'static str, String)>,
 }
 
 struct Shared {
@@ -58,7 +68,7 @@ impl Endpoint {
         }
         let host = address.authority().try_into().expect("an authority is a header value");
         let shared = Shared { address, host, access: access.clone(), pool: Pool::default() };
-        Ok(Self { shared: Arc::new(shared), timeout: None, headers: Vec::new() })
+        Ok(Self { shared: Arc::new(shared), timeout: None, headers: Vec::new(), query: Vec::new() })
     }
 
     /// Gives up on each request after `timeout`, lock waits included.
@@ -72,12 +82,19 @@ impl Endpoint {
         self
     }
 
+    /// Adds a query parameter to every [`call`](Self::call).
+    pub fn with_query(mut self, name: &'static str, value: impl Into<String>) -> Self {
+        self.query.push((name, value.into()));
+        self
+    }
+
     pub fn address(&self) -> &Address {
         &self.shared.address
     }
 
     pub async fn call(&self, request: Request) -> Result<Reply, Error> {
-        self.follow(&Route::of(&request)).await.0
+        let add = |route: Route, (name, value): &(&str, String)| route.query(name, Some(value));
+        self.follow(&self.query.iter().fold(Route::encode(request).await, add)).await.0
     }
 
     pub async fn status(&self) -> Result<Status, Error> {
@@ -88,13 +105,13 @@ impl Endpoint {
     pub async fn directory(&self) -> Result<Directory, Error> {
         let request = http::Request::get("/v1/directory").body(Bytes::new());
         let response = self.send(request.expect("the path is valid")).await?;
-        self.read(&response, |body| serde_json::from_slice(body))
+        self.read(response, |body| serde_json::from_slice(body)).await.0
     }
 
     /// Sends any request, whose URI is a path, and reads the whole answer whatever its status.
     /// It adds the token unless the request has an `Authorization` header.
     pub async fn send(&self, request: http::Request<Bytes>) -> Result<Response<Bytes>, Error> {
-        self.send_within(ANSWER_LIMIT, request, |_| {}).await
+        self.send_within(ANSWER_LIMIT, async {}, false, request, |_| {}).await
     }
 
     /// As [`send`](Self::send), for bodies of any size: on a connection of its own, with no timeout.
@@ -102,15 +119,45 @@ impl Endpoint {
     where
         B: Body<Data = Bytes, Error: Into<Box<dyn StdError + Send + Sync>>> + Send + 'static,
     {
-        let mut connection = self.connect().await?;
+        let (mut connection, _) = self.connect(false).await?;
         connection.send_request(self.sign(request)).await.map_err(|cause| self.lost(&cause))
     }
 
     pub(super) async fn follow(&self, route: &Route) -> Hinted<Reply> {
         let limit = ANSWER_LIMIT.saturating_add(route.wait);
-        match async { self.send_within(limit, route.to_http()?, |_| {}).await }.await {
-            Ok(response) => (self.read(&response, route.decode), primary_of(&response)),
+        let extension = async {
+            if let Some(xid) = route.branch.as_ref().filter(|_| self.timeout.is_none()) {
+                Box::pin(self.outlast_active(xid)).await;
+            }
+        };
+        let sending = async {
+            self.send_within(limit, extension, route.urgent, route.to_http()?, |_| {}).await
+        };
+        match sending.await {
+            Ok(response) => self.read(response, route.decode).await,
             Err(error) => (Err(error), None),
+        }
+    }
+
+    /// A branch keeps the lock wait that an earlier request set, and its requests run in turn. So
+    /// only the replica knows how long one may take, and it is given as long as the branch is active.
+    async fn outlast_active(&self, xid: &Xid) {
+        let mut was_active = false;
+        loop {
+            let request = http::Request::get(format!("/v1/xa/{xid}")).body(Bytes::new());
+            let request = request.expect("an XID fits in a path");
+            let is_active =
+                match self.send_within(IDLE_LIMIT, async {}, true, request, |_| {}).await {
+                    Ok(response) if response.status() == 429 => true,
+                    Ok(response) => serde_json::from_slice(response.body())
+                        .is_ok_and(|branch: Branch| branch.state == BranchState::Active),
+                    Err(error) => error.past_limit,
+                };
+            // Once more after it has ended, since the answer may be on its way.
+            if !std::mem::replace(&mut was_active, is_active) && !is_active {
+                return;
+            }
+            sleep(ANSWER_LIMIT).await;
         }
     }
 
@@ -131,48 +178,65 @@ impl Endpoint {
         };
         let request = request.expect("the path is valid");
         let limit = ANSWER_LIMIT + Duration::from_millis(DEFAULT_LOCK_WAIT_MS);
-        match self.send_within(limit, request, take_answers).await {
-            Ok(response) => (self.read(&response, |_| Ok(())), primary_of(&response)),
+        match self.send_within(limit, async {}, false, request, take_answers).await {
+            Ok(response) => self.read(response, |_| Ok(())).await,
             Err(error) => (Err(error), None),
         }
     }
 
-    fn read<R>(
+    async fn read<R: Send + 'static>(
         &self,
-        response: &Response<Bytes>,
+        response: Response<Bytes>,
         decode: fn(&[u8]) -> serde_json::Result<R>,
-    ) -> Result<R, Error> {
+    ) -> Hinted<R> {
+        let primary = primary_of(&response);
         if !response.status().is_success() {
-            return Err(refusal(response));
+            return (Err(refusal(&response)), primary);
         }
-        decode(response.body()).map_err(|cause| {
+        // The head holds the charge for the body.
+        let (_head, body) = response.into_parts();
+        let decoded = if body.len() > LARGE_BYTES {
+            spawn_blocking(move || decode(&body)).await.expect("decoding does not panic")
+        } else {
+            decode(&body)
+        };
+        let unreadable = |cause| {
             let address = self.address();
             Error::outcome_unknown(format!(
                 "{address} gave an unreadable answer ({cause}): check the URL"
             ))
-        })
+        };
+        (decoded.map_err(unreadable), primary)
     }
 
-    /// `take` may take from the front of a successful answer's body, each time that it has grown.
+    /// Waits for `limit`, and then for `extension`. `take` may take from the front of a successful
+    /// answer's body, each time that it has grown.
     async fn send_within(
         &self,
         limit: Duration,
+        extension: impl Future<Output = ()>,
+        urgent: bool,
         request: http::Request<Bytes>,
         take: impl FnMut(&mut BytesMut),
     ) -> Result<Response<Bytes>, Error> {
         let limit = self.timeout.unwrap_or(limit);
         let only_reads = request.method() == Method::GET;
         let mut sent = false;
-        let exchange = self.exchange(self.sign(request.map(Full::new)), &mut sent, take);
-        let result = timeout(limit, exchange).await.unwrap_or_else(|_| {
-            let address = self.address();
-            Err(Error::outcome_unknown(format!(
-                "{address} did not answer in {limit:?}: check that it runs and can be reached"
-            )))
-        });
+        let result = tokio::select! {
+            biased;
+            result = self.exchange(self.sign(request.map(Full::new)), urgent, &mut sent, take) => result,
+            () = async { sleep(limit).await; extension.await } => {
+                let address = self.address();
+                Err(Error::outcome_unknown(format!(
+                    "{address} did not answer in {limit:?}: check that it runs and can be reached"
+                )))
+            }
+        };
         result.map_err(|error| {
             // What broke this connection has probably broken the idle ones.
-            self.shared.pool.clear();
+            if !error.past_limit {
+                self.shared.pool.clear();
+            }
             error.with(|error| error.safe_to_retry = only_reads || !sent)
         })
     }
@@ -180,23 +244,27 @@ impl Endpoint {
     async fn exchange(
         &self,
         mut request: http::Request<Full<Bytes>>,
+        urgent: bool,
         sent: &mut bool,
         take: impl FnMut(&mut BytesMut),
     ) -> Result<Response<Bytes>, Error> {
+        let only_reads = request.method() == Method::GET;
         loop {
-            let (mut connection, reused) = match self.shared.pool.take() {
-                Some(connection) => (connection, true),
-                None => (self.connect().await?, false),
+            let ((mut connection, may_pool), reused) = match self.shared.pool.take() {
+                Some(connection) => ((connection, true), true),
+                None => (self.connect(urgent).await?, false),
             };
             if connection.ready().await.is_err() && reused {
                 continue;
             }
-            let spare = (reused && request.method() == Method::GET).then(|| request.clone());
+            let spare = (reused && only_reads).then(|| request.clone());
             *sent = true;
             match connection.try_send_request(request).await {
                 Ok(response) => {
-                    let whole = collect(response, take).await.map_err(|cause| self.lost(&cause))?;
-                    self.shared.pool.keep(connection);
+                    let whole = self.collect(response, only_reads, take).await?;
+                    if may_pool {
+                        self.shared.pool.keep(connection);
+                    }
                     return Ok(whole);
                 }
                 Err(mut failure) => {
@@ -210,7 +278,50 @@ impl Endpoint {
         }
     }
 
-    async fn connect<B>(&self) -> Result<SendRequest<B>, Error>
+    async fn collect(
+        &self,
+        response: Response<Incoming>,
+        only_reads: bool,
+        mut take: impl FnMut(&mut BytesMut),
+    ) -> Result<Response<Bytes>, Error> {
+        let (mut head, mut chunks) = response.into_parts();
+        let declared = chunks.size_hint().exact().map(|bytes| bytes as usize);
+        let mut covered = if declared.is_some() { FREE_BYTES } else { FREE_STREAM_BYTES };
+        let mut body = BytesMut::new();
+        while let Some(frame) = chunks.frame().await {
+            body.extend_from_slice(
+                &frame.map_err(|cause| self.lost(&cause))?.into_data().unwrap_or_default(),
+            );
+            if head.status.is_success() {
+                take(&mut body);
+            }
+            if declared.unwrap_or(body.len()) > covered {
+                covered = declared.unwrap_or(2 * body.len());
+                head.extensions.remove::<Option<Charge>>();
+                head.extensions.insert(self.room_for(covered, only_reads).await?);
+            }
+        }
+        Ok(Response::from_parts(head, body.freeze()))
+    }
+
+    /// The answer to a write is waited for, since it cannot be had again.
+    async fn room_for(&self, bytes: usize, may_refuse: bool) -> Result<Option<Charge>, Error> {
+        let Some(allowance) = &self.shared.access.allowance else { return Ok(None) };
+        loop {
+            match allowance.charge(bytes) {
+                None if may_refuse => {
+                    return Err(Error::overloaded(
+                        "the replica holds too many large answers that are not yet read: try again shortly",
+                    ));
+                }
+                None => sleep(RETRY_PAUSE).await,
+                charge => return Ok(charge),
+            }
+        }
+    }
+
+    /// Also says whether the connection may be pooled.
+    async fn connect<B>(&self, urgent: bool) -> Result<(SendRequest<B>, bool), Error>
     where
         B: Body<Data = Bytes, Error: Into<Box<dyn StdError + Send + Sync>>> + Send + 'static,
     {
@@ -220,12 +331,28 @@ impl Endpoint {
                 "cannot connect to {address} ({cause}): check the URL, and that the replica runs"
             ))
         };
+        let (place, may_pool) = match &self.shared.access.allowance {
+            Some(allowance) => Some(allowance.open(urgent).await?).unzip(),
+            None => (None, None),
+        };
+        let mut builder = Builder::new();
+        if place.is_some() {
+            builder.max_buf_size(FREE_BYTES);
+        }
         let stream =
             address.connect(self.shared.access.tls()).await.map_err(|cause| unreachable(&cause))?;
         let (sender, driver) =
-            handshake(TokioIo::new(stream)).await.map_err(|cause| unreachable(&cause))?;
-        tokio::spawn(driver);
-        Ok(sender)
+            builder.handshake(TokioIo::new(stream)).await.map_err(|cause| unreachable(&cause))?;
+        let shared = Arc::downgrade(&self.shared);
+        tokio::spawn(async move {
+            tokio::pin!(driver);
+            // An endpoint that is no longer used must give its connections back too.
+            while timeout(IDLE_LIMIT, &mut driver).await.is_err() {
+                shared.upgrade().inspect(|shared| shared.pool.close_old());
+            }
+            drop(place);
+        });
+        Ok((sender, may_pool.unwrap_or(true)))
     }
 
     fn sign<B>(&self, mut request: http::Request<B>) -> http::Request<B> {
@@ -244,21 +371,6 @@ impl Endpoint {
             "the connection to {address} broke ({cause}): check whether the request took effect"
         ))
     }
-}
-
-async fn collect(
-    response: Response<Incoming>,
-    mut take: impl FnMut(&mut BytesMut),
-) -> hyper::Result<Response<Bytes>> {
-    let (head, mut chunks) = response.into_parts();
-    let mut body = BytesMut::new();
-    while let Some(frame) = chunks.frame().await {
-        body.extend_from_slice(&frame?.into_data().unwrap_or_default());
-        if head.status.is_success() {
-            take(&mut body);
-        }
-    }
-    Ok(Response::from_parts(head, body.freeze()))
 }
 
 fn primary_of(response: &Response<Bytes>) -> Option<Address> {

@@ -2,6 +2,7 @@
 
 mod access;
 mod address;
+mod allowance;
 mod batcher;
 mod client;
 mod endpoint;
@@ -9,7 +10,8 @@ mod pool;
 mod replicas;
 mod route;
 
-pub use access::{Access, crypto_provider};
+pub use access::{Access, crypto_provider, saved_text, unindented_pem};
 pub use address::{Address, Stream};
+pub use allowance::Allowance;
 pub use client::Client;
 pub use endpoint::{Endpoint, PRIMARY_HEADER, SHARD_HEADER, refusal};

@@ -9,7 +9,9 @@ use http_body_util::Full;
 use hyper::client::conn::http1::SendRequest;
 
 /// Well below a node's own limit: a request that meets the node's close has an unknown outcome.
-const IDLE_LIMIT: Duration = Duration::from_secs(4);
+pub(super) const IDLE_LIMIT: Duration = Duration::from_secs(4);
+/// Each idle connection holds a file here, and one of the node's places.
+const IDLE_CONNECTIONS: usize = 512;
 
 pub(super) type Connection = SendRequest<Full<Bytes>>;
 
@@ -19,13 +21,21 @@ pub(super) struct Pool(Mutex<VecDeque<(Instant, Connection)>>);
 
 impl Pool {
     pub fn take(&self) -> Option<Connection> {
-        let mut idle = self.lock();
-        while idle.pop_front_if(|(since, _)| since.elapsed() > IDLE_LIMIT).is_some() {}
-        idle.pop_back().map(|(_, connection)| connection)
+        self.close_old();
+        self.lock().pop_back().map(|(_, connection)| connection)
     }
 
     pub fn keep(&self, connection: Connection) {
-        self.lock().push_back((Instant::now(), connection));
+        let mut idle = self.lock();
+        if idle.len() == IDLE_CONNECTIONS {
+            idle.pop_front();
+        }
+        idle.push_back((Instant::now(), connection));
+    }
+
+    pub fn close_old(&self) {
+        let mut idle = self.lock();
+        while idle.pop_front_if(|(since, _)| since.elapsed() > IDLE_LIMIT).is_some() {}
     }
 
     pub fn clear(&self) {

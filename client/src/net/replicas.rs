@@ -7,12 +7,13 @@ use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use http::{HeaderName, HeaderValue};
-use tokio::time::{sleep, timeout};
+use tokio::sync::Mutex;
+use tokio::time::{Instant, sleep, timeout};
 
 use super::endpoint::Hinted;
 use super::route::Route;
 use super::{Access, Address, Endpoint, SHARD_HEADER};
-use crate::wire::{CallAnswer, Reply, Request, Role};
+use crate::wire::{CallAnswer, Reply, Role};
 use crate::{Code, Error};
 
 pub(super) const RETRY_PAUSE: Duration = Duration::from_millis(25);
@@ -23,6 +24,9 @@ pub(super) struct Replicas {
     endpoints: Vec<Endpoint>,
     /// The index of the last one known to be primary, or else of the next one to try.
     preferred: AtomicUsize,
+    /// For each replica, when it was last checked for silence, and its successor if one was found.
+    /// Requests share a check, or thousands that wait for a lock would each open a connection.
+    checks: Vec<Mutex<Option<(Instant, Option<Address>)>>>,
 }
 
 impl Replicas {
@@ -38,7 +42,8 @@ impl Replicas {
             let header = HeaderName::from_static(SHARD_HEADER);
             endpoints.push(Endpoint::new(url, access)?.with_header(header, name.clone()));
         }
-        Ok(Self { endpoints, preferred: AtomicUsize::new(0) })
+        let checks = urls.iter().map(|_| Mutex::default()).collect();
+        Ok(Self { endpoints, checks, preferred: AtomicUsize::new(0) })
     }
 
     pub fn count(&self) -> usize {
@@ -46,14 +51,14 @@ impl Replicas {
     }
 
     /// Asks the preferred replica, once.
-    pub async fn ask(&self, request: &Request, route: &Route) -> Result<Reply, Error> {
+    pub async fn ask(&self, route: &Route, wants_primary: bool) -> Result<Reply, Error> {
         let asked = self.preferred.load(Ordering::Relaxed);
         let endpoint = &self.endpoints[asked];
         let asking = async {
             match endpoint.follow(route).await {
                 // A status is never forwarded, and that of a blank or cut-off replica would mislead.
                 (Ok(Reply::Status(status)), primary)
-                    if *request == Request::Status && status.role != Role::Primary =>
+                    if wants_primary && status.role != Role::Primary =>
                 {
                     let message = format!("{} is not the primary: try again", endpoint.address());
                     (Err(Error::unavailable(message)), primary)
@@ -61,7 +66,7 @@ impl Replicas {
                 answered => answered,
             }
         };
-        self.watch(asked, request.only_reads(), asking).await
+        self.watch(asked, route.only_reads, asking).await
     }
 
     pub async fn ask_batch(
@@ -110,21 +115,34 @@ impl Replicas {
         if self.endpoints.len() == 1 {
             return std::future::pending().await;
         }
-        sleep(SILENCE).await;
-        // Boxed, so that the many requests that end sooner do not carry this large future.
-        Box::pin(async {
-            loop {
-                if let Ok(Ok(_)) = timeout(SILENCE, self.endpoints[asked].status()).await {
-                    sleep(SILENCE).await;
-                } else if let Ok(Some(primary)) = timeout(SILENCE, self.other_primary(asked)).await
-                {
-                    return primary;
-                } else {
-                    sleep(RETRY_PAUSE).await;
-                }
+        loop {
+            let since = Instant::now();
+            sleep(SILENCE).await;
+            let mut check = self.checks[asked].lock().await;
+            if check.as_ref().is_none_or(|(ended, _)| *ended <= since + SILENCE / 2) {
+                // Boxed, so that the many requests that end sooner do not carry this large future.
+                let successor = Box::pin(self.check_silence(asked)).await;
+                *check = Some((Instant::now(), successor));
             }
-        })
-        .await
+            if let Some((_, Some(successor))) = &*check {
+                return successor.clone();
+            }
+        }
+    }
+
+    /// `None` as soon as the replica answers, even if only that it is overloaded.
+    async fn check_silence(&self, asked: usize) -> Option<Address> {
+        loop {
+            match timeout(SILENCE, self.endpoints[asked].status()).await {
+                Ok(Ok(_)) => return None,
+                Ok(Err(error)) if error.past_limit => return None,
+                _ => {}
+            }
+            if let Ok(Some(primary)) = timeout(SILENCE, self.other_primary(asked)).await {
+                return Some(primary);
+            }
+            sleep(RETRY_PAUSE).await;
+        }
     }
 
     async fn other_primary(&self, asked: usize) -> Option<Address> {

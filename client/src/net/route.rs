@@ -9,10 +9,11 @@ use http::Method;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio::task::spawn_blocking;
 
 use crate::wire::{
-    Admin, Answer, BranchDetail, BranchList, Checksum, Consistency, DecisionPage, EventList, Page,
-    Progress, Reply, Request, Status, TableList, Verb, Verdict,
+    Action, Admin, Answer, BranchDetail, BranchList, Checksum, Consistency, DecisionPage,
+    EventList, Op, Page, Progress, Reply, Request, Status, TableList, Verb, Verdict,
 };
 use crate::{Error, Json, Xid, limits};
 
@@ -22,6 +23,9 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
 /// For a request that reads or writes all of a replica's data.
 const WHOLE_DATA_WAIT: Duration = Duration::from_secs(600);
 
+/// More JSON than this is written and read on another thread.
+pub(super) const LARGE_BYTES: usize = 256 << 10;
+
 pub(super) struct Route {
     method: Method,
     target: String,
@@ -29,10 +33,46 @@ pub(super) struct Route {
     /// How long a healthy replica may hold the request back.
     pub wait: Duration,
     pub decode: fn(&[u8]) -> serde_json::Result<Reply>,
+    /// The request may wait for as long as an earlier request of this branch allowed.
+    pub branch: Option<Xid>,
+    pub only_reads: bool,
+    /// It frees locks, or is short and needed by those who do.
+    pub urgent: bool,
+}
+
+/// Whether encoding the ops would hold up the thread's other tasks.
+pub(super) fn are_large(ops: &[Op]) -> bool {
+    let bytes = |op: &Op| match &op.action {
+        Action::Put { key, value }
+        | Action::Insert { key, value }
+        | Action::Check { key, equals: Some(value) } => key.len() + value.as_str().len(),
+        Action::Scan(scan) => scan.prefix.iter().chain(&scan.after).map(String::len).sum(),
+        action => action.key().map_or(0, str::len),
+    };
+    ops.iter().map(|op| size_of::<Op>() + bytes(op)).sum::<usize>() > LARGE_BYTES
 }
 
 impl Route {
-    pub fn of(request: &Request) -> Self {
+    pub async fn encode(request: Request) -> Self {
+        let ops: &[Op] = match &request {
+            Request::Xa(_, Verb::Start(work) | Verb::Ops(work)) => &work.ops,
+            Request::Transact(transact) => &transact.ops,
+            _ => &[],
+        };
+        if !are_large(ops) {
+            return Self::of(&request);
+        }
+        spawn_blocking(move || Self::of(&request)).await.expect("encoding does not panic")
+    }
+
+    fn of(request: &Request) -> Self {
+        let branch = if let Request::Xa(xid, _) = request { Some(xid.clone()) } else { None };
+        let urgent =
+            request.frees_locks() || matches!(request, Request::Status | Request::Inspect(_));
+        Self { branch, only_reads: request.only_reads(), urgent, ..Self::form(request) }
+    }
+
+    fn form(request: &Request) -> Self {
         match request {
             Request::Xa(xid, verb) => Self::xa(xid, verb),
             Request::Recover => Self::get::<BranchList>("/v1/xa"),
@@ -122,7 +162,8 @@ impl Route {
 
     fn bare<R: DeserializeOwned + Into<Reply>>(method: Method, target: String) -> Self {
         let decode = |body: &[u8]| serde_json::from_slice(body).map(R::into);
-        Self { method, target, body: Bytes::new(), wait: Duration::ZERO, decode }
+        let (body, wait, branch, only_reads, urgent) = Default::default();
+        Self { method, target, body, wait, decode, branch, only_reads, urgent }
     }
 
     fn get<R: DeserializeOwned + Into<Reply>>(target: impl Into<String>) -> Self {
@@ -160,7 +201,7 @@ impl Route {
         }
     }
 
-    fn query(mut self, name: &str, value: Option<impl Display>) -> Self {
+    pub fn query(mut self, name: &str, value: Option<impl Display>) -> Self {
         if let Some(value) = value {
             let separator = if self.target.contains('?') { '&' } else { '?' };
             self.target += &format!("{separator}{name}={}", escape(&value.to_string()));

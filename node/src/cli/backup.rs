@@ -1,7 +1,7 @@
 //! `xashard backup` and `xashard restore`.
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use bytes::{Bytes, BytesMut};
@@ -13,9 +13,10 @@ use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use xashard_client::wire::{Role, Status};
 use xashard_client::{Code, Endpoint, Error, refusal};
 
-use super::status;
+use super::output::or_dash;
 use super::target::{Remote, unreadable};
 
+const READY_WAIT: Duration = Duration::from_secs(10);
 const CHUNK_BYTES: usize = 256 << 10;
 /// A backup begins with a checkpoint, which may take a while.
 const SILENCE_LIMIT: Duration = Duration::from_secs(120);
@@ -44,7 +45,7 @@ pub async fn backup(remote: &Remote, Backup { file }: Backup) -> Result<()> {
         let _ = fs::remove_file(&partial).await;
     }
     let (bytes, name) = (
-        saved.with_context(|| format!("no backup was written to {}", file.display()))?,
+        saved.with_context(|| format!("cannot write a backup to {}", file.display()))?,
         file.to_string_lossy(),
     );
     remote.output.show(&serde_json::json!({"file": name, "bytes": bytes}), || {
@@ -53,7 +54,26 @@ pub async fn backup(remote: &Remote, Backup { file }: Backup) -> Result<()> {
 }
 
 pub async fn restore(remote: &Remote, Restore { file, replicas }: Restore) -> Result<()> {
-    status::show(remote, &upload(&remote.endpoint, &file, replicas).await?)
+    let mut status = upload(&remote.endpoint, &file, replicas).await?;
+    // The replica answers before it has elected itself. The restore is done, whatever follows.
+    let deadline = Instant::now() + READY_WAIT;
+    while !status.ready && Instant::now() < deadline {
+        tokio::time::sleep(READY_WAIT / 200).await;
+        let asked = remote.endpoint.clone().with_timeout(READY_WAIT).status().await;
+        status = asked.unwrap_or(status);
+    }
+    let Status { shard, name, uid, ready, .. } = &status;
+    let next = match (replicas, ready) {
+        (2.., _) => format!(
+            "takes writes once it has {replicas} voters: add the others with `xashard admin members`"
+        ),
+        (_, true) => "is ready".into(),
+        (_, false) => "is still starting: see `xashard status`".into(),
+    };
+    let (file, uid) = (file.display(), or_dash(uid.as_ref()));
+    remote.output.show(&status, || {
+        format!("restored {file} to {name}\nshard {shard} has the new uid {uid}, and {next}")
+    })
 }
 
 pub async fn upload(replica: &Endpoint, file: &Path, replicas: usize) -> Result<Status> {
@@ -75,7 +95,12 @@ pub async fn upload(replica: &Endpoint, file: &Path, replicas: usize) -> Result<
     let request = http::Request::post(format!("/v1/admin/restore?replicas={replicas}"));
     let restored = async {
         let body = accepted(replica.stream(request.body(StreamBody::new(chunks))?).await?).await?;
-        anyhow::Ok(serde_json::from_slice(&body.collect().await?.to_bytes())?)
+        let answer = body.collect().await.unwrap_or_default().to_bytes();
+        anyhow::Ok(serde_json::from_slice(&answer).map_err(|_| {
+            Error::outcome_unknown(
+                "the answer was lost: see with `xashard status` whether the replica is still blank",
+            )
+        })?)
     };
     restored.await.with_context(|| format!("cannot restore {}", file.display()))
 }
@@ -95,7 +120,9 @@ async fn download(replica: &Endpoint, sink: &mut (impl AsyncWrite + Unpin)) -> R
     };
     let request = http::Request::get("/v1/admin/backup").body(Empty::<Bytes>::new())?;
     let response = tokio::time::timeout(SILENCE_LIMIT, replica.stream(request)).await;
-    let mut body = accepted(response.map_err(|cause| broke(&cause))??).await?;
+    let mut body =
+        accepted(response.map_err(|cause| broke(&cause))?.map_err(|cause| broke(&cause.message))?)
+            .await?;
     let mut bytes: usize = 0;
     while let Some(frame) =
         tokio::time::timeout(SILENCE_LIMIT, body.frame()).await.map_err(|cause| broke(&cause))?
@@ -113,5 +140,6 @@ async fn accepted(response: Response<Incoming>) -> Result<Incoming> {
     if head.status.is_success() {
         return Ok(body);
     }
-    Err(refusal(&Response::from_parts(head, body.collect().await?.to_bytes())).into())
+    Err(refusal(&Response::from_parts(head, body.collect().await.unwrap_or_default().to_bytes()))
+        .into())
 }

@@ -6,7 +6,7 @@ use anyhow::Result;
 use xashard_client::wire::{Answer, Consistency, Page, Request, Scan, TableList};
 use xashard_client::{Error, Gtid, Json, limits};
 
-use super::output::{note, printable, table};
+use super::output::{Output, note, printable, table};
 use super::target::Remote;
 
 #[derive(clap::Args)]
@@ -71,7 +71,7 @@ impl Freshness {
 pub async fn get(remote: &Remote, Get { key: Key { table, key }, freshness }: Get) -> Result<()> {
     let value: Json =
         remote.call(Request::Get { table, key, consistency: freshness.consistency() }).await?;
-    remote.output.show(&value, || value.to_string())
+    Output { json: true }.show(&value, String::new)
 }
 
 pub async fn put(remote: &Remote, Put { key: Key { table, key }, value }: Put) -> Result<()> {

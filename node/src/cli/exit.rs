@@ -1,11 +1,10 @@
 //! What a script learns from the exit code.
 
-use std::io::{self, Write};
 use std::process::ExitCode;
 
 use xashard_client::{Code, Error};
 
-use super::output::printable;
+use super::output::note;
 
 pub const HELP: &str = "\
 Exit codes:
@@ -13,18 +12,13 @@ Exit codes:
   1  refused, or a check failed
   2  bad usage or input
   3  no such key, branch or shard
-  4  unavailable; nothing changed
+  4  unavailable; the request that failed changed nothing
   5  outcome unknown
   6  token missing or too weak";
 
 pub fn report(result: anyhow::Result<()>) -> ExitCode {
     let Err(error) = result else { return ExitCode::SUCCESS };
-    // The reader, such as `head`, has all that it wants.
-    if error.is::<super::output::Closed>() {
-        return ExitCode::SUCCESS;
-    }
-    let lines: Vec<String> = format!("{error:#}").lines().map(printable).collect();
-    let _ = writeln!(io::stderr(), "error: {}", lines.join("\n"));
+    note(format!("error: {error:#}"));
     ExitCode::from(error.downcast_ref().map_or(1, code_of))
 }
 

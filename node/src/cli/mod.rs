@@ -1,4 +1,21 @@
 //! The `xashard` command.
+//!
+//! `serve` runs a replica, and `dev` a cluster of them. `binlog` and `verify` read a stopped
+//! replica's folder. Every other command is a client: `target` turns its flags into a `Remote`, the
+//! command sends requests through that, `output` prints the result, and `exit` turns an error into
+//! the exit code.
+//!
+//! # Hard rules
+//!
+//! - **The exit code claims only what is known.** 4 says that the request which failed had no
+//!   effect. If it may have had one, the code is 5, and the command does not send it again.
+//! - **Everything is printed through `output`**, which escapes what could steer a terminal.
+//! - **Standard output holds the result alone**, as JSON with `--json`. Progress and errors go to
+//!   standard error.
+//!
+//! # Left out
+//!
+//! There is no file of settings and no prompt: every choice is a flag or a variable.
 
 mod admin;
 mod backup;
@@ -16,6 +33,7 @@ mod status;
 mod target;
 mod xa;
 
+use std::ffi::OsString;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
@@ -83,7 +101,18 @@ struct At<O: Args> {
 }
 
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = Cli::try_parse().unwrap_or_else(|error| {
+        // clap quotes a wrong argument as it came.
+        let steers = |argument: OsString| {
+            let argument = argument.to_string_lossy();
+            output::printable(&argument) != argument
+        };
+        if error.use_stderr() && std::env::args_os().any(steers) {
+            output::note(error.render().to_string().trim_end());
+            std::process::exit(error.exit_code());
+        }
+        error.exit()
+    });
     if cli.until_stdin_closes {
         std::thread::spawn(|| {
             let _ = io::copy(&mut io::stdin(), &mut io::sink());

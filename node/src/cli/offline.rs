@@ -18,13 +18,13 @@ pub struct Options {
 
 /// One event to a line, also in JSON, since a binlog may be far larger than memory.
 pub fn binlog(Options { dir, output }: &Options) -> Result<()> {
-    let mut printed = Ok(());
+    let mut printed = Ok(true);
     store::list_events(dir, |event| {
-        if printed.is_ok() {
-            printed = output.show(&event, || line(&event));
+        if matches!(printed, Ok(true)) {
+            printed = output.show_part(&event, || line(&event));
         }
     })?;
-    printed
+    printed.map(drop)
 }
 
 pub fn verify(Options { dir, output }: &Options) -> Result<()> {

@@ -1,17 +1,13 @@
-//! Tables for people, JSON for scripts.
+//! Tables for people, JSON for scripts. All that a command prints passes through here, so that no
+//! key, XID or name can steer the terminal.
 
 use std::fmt::Display;
 use std::io::{self, Write};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde::Serialize;
 use xashard_client::Error;
 use xashard_client::wire::Answer;
-
-/// Standard output has no reader any more.
-#[derive(Debug, thiserror::Error)]
-#[error("standard output is closed")]
-pub struct Closed;
 
 #[derive(clap::Args, Clone, Copy)]
 pub struct Output {
@@ -22,18 +18,34 @@ pub struct Output {
 
 impl Output {
     pub fn show(self, value: &impl Serialize, for_people: impl FnOnce() -> String) -> Result<()> {
-        let text = if self.json { serde_json::to_string(value)? } else { for_people() };
+        self.show_part(value, for_people).map(drop)
+    }
+
+    /// False if the reader, such as `head`, has all that it wants. That is no failure, and must not
+    /// hide one that the command has yet to report.
+    pub fn show_part(
+        self,
+        value: &impl Serialize,
+        for_people: impl FnOnce() -> String,
+    ) -> Result<bool> {
+        let text = if self.json {
+            printable_json(&serde_json::to_string(value)?)
+        } else {
+            printable_lines(&for_people())
+        };
         match writeln!(io::stdout(), "{text}") {
-            Err(cause) if cause.kind() == io::ErrorKind::BrokenPipe => Err(Closed.into()),
-            written => Ok(written?),
+            Err(cause) if cause.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+            written => written.map(|()| true).context("cannot write to standard output"),
         }
     }
 
-    /// Says what was `done`, and in which event.
+    /// Says what was `done`, and in which event. It stays done, even if that cannot be printed.
     pub fn done(self, answer: &Answer, done: &str) -> Result<()> {
-        self.show(answer, || {
-            answer.gtid.as_ref().map_or(done.into(), |gtid| format!("{done} at {gtid}"))
-        })
+        let said = answer.gtid.as_ref().map_or(done.into(), |gtid| format!("{done} at {gtid}"));
+        if let Err(cause) = self.show(answer, || said.clone()) {
+            note(format!("{said}, but {cause:#}"));
+        }
+        Ok(())
     }
 
     /// Gives a script the fields of a refusal.
@@ -46,7 +58,7 @@ impl Output {
 
 /// Progress, which is no part of a command's result.
 pub fn note(text: impl Display) {
-    let _ = writeln!(io::stderr(), "{text}");
+    let _ = writeln!(io::stderr(), "{}", printable_lines(&text.to_string()));
 }
 
 pub fn table<const N: usize>(
@@ -65,17 +77,36 @@ pub fn table<const N: usize>(
     lines.iter().map(align).collect::<Vec<_>>().join("\n")
 }
 
-/// A key may hold anything, and must not be able to steer the terminal.
-pub fn printable(text: &str) -> String {
+/// Control characters, and those that end a line or change the direction of text.
+fn steers(character: char) -> bool {
+    character.is_control()
+        || matches!(character, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{206f}')
+}
+
+fn escaped(text: &str, escape: impl Fn(char) -> String) -> String {
     let mut safe = String::with_capacity(text.len());
     for character in text.chars() {
-        if character.is_control() {
-            safe.extend(character.escape_default());
-        } else {
-            safe.push(character);
-        }
+        if steers(character) { safe += &escape(character) } else { safe.push(character) }
     }
     safe
+}
+
+/// For text that must stay on its line.
+pub fn printable(text: &str) -> String {
+    escaped(text, |character| character.escape_default().to_string())
+}
+
+pub fn printable_lines(text: &str) -> String {
+    Vec::from_iter(text.split('\n').map(printable)).join("\n")
+}
+
+/// The same value. JSON has raw line ends and tabs only between tokens, and the rest only in strings.
+pub fn printable_json(json: &str) -> String {
+    escaped(json, |character| match character {
+        '\n' | '\t' => character.into(),
+        '\r' => String::new(),
+        _ => format!("\\u{:04x}", u32::from(character)),
+    })
 }
 
 pub fn or_dash(value: Option<impl Display>) -> String {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use xashard_client::wire::{Reply, Request};
-use xashard_client::{Access, Client, Endpoint, Error};
+use xashard_client::{Access, Client, Endpoint, Error, saved_text};
 
 use super::output::Output;
 
@@ -38,11 +38,19 @@ impl Target {
     pub fn open(self) -> Result<Remote, Error> {
         let ca = self.ca.as_deref().map(read).transpose()?;
         let tokens = match (self.token, &self.token_file) {
-            (None, Some(file)) => read(file)?,
+            (None, Some(file)) => {
+                saved_text(&read(file)?).map_err(|cause| unusable(file, &cause))?
+            }
             (token, _) => token.unwrap_or_default(),
         };
         let token = tokens.trim_start_matches('\u{feff}').trim_start().lines().next();
-        let access = Access::new(ca.as_deref().map(str::as_bytes), token)?;
+        if let (None, Some(file)) = (token, &self.token_file) {
+            return Err(unusable(
+                file,
+                &Error::invalid("it holds no token: write one on its first line"),
+            ));
+        }
+        let access = Access::new(ca.as_deref(), token)?;
         Ok(Remote { endpoint: Endpoint::new(&self.url, &access)?, access, output: self.output })
     }
 }
@@ -70,8 +78,12 @@ impl Remote {
     }
 }
 
-fn read(file: &Path) -> Result<String, Error> {
-    fs::read_to_string(file).map_err(|cause| unreadable(file, &cause))
+fn read(file: &Path) -> Result<Vec<u8>, Error> {
+    fs::read(file).map_err(|cause| unreadable(file, &cause))
+}
+
+fn unusable(file: &Path, cause: &Error) -> Error {
+    Error::invalid(format!("cannot use {}: {}", file.display(), cause.message))
 }
 
 pub fn unreadable(file: &Path, cause: &std::io::Error) -> Error {

@@ -1,56 +1,72 @@
 //! Accepts connections, up to a limit, and speaks TLS and HTTP on each.
 
+use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::io;
-use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use axum::Router;
+use http::HeaderValue;
+use http::header::CONNECTION;
+use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_rustls::TlsAcceptor;
+use tower_service::Service;
 use xashard_client::{Error, Stream};
 
-use super::connection::Connection;
+use super::body::RequestBody;
+use super::connection::{Connection, SmallReads};
+use super::route::router;
 use super::server::Server;
 use crate::security::names_shard;
 
-/// Connections past the limit that are still read, so that clients hear 429 and peers and probes
-/// get through. Any more are closed unread.
-const SURPLUS_CONNECTIONS: usize = 256;
 const SURPLUS_READ_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a surplus connection is safe from a newer one, while the node waits for its client.
+const SILENT_GRACE: Duration = Duration::from_millis(100);
+/// The same, while the node works on its request.
+const WORKING_GRACE: Duration = Duration::from_secs(2);
 /// Bounds a request's head. A prefix and a key of the greatest length fit, percent-encoded.
 const BUFFER_BYTES: usize = 64 << 10;
+const LONG_HEADS_AT_ONCE: usize = 256;
+const TLS_BUFFER_BYTES: usize = 16 << 10;
 const TLS_HANDSHAKE_RECORD: u8 = 0x16;
 
 /// Serves until it is dropped. Connections that are open then go on.
 pub async fn accept(listener: TcpListener, server: Arc<Server>) -> Infallible {
-    let places = Arc::new(Semaphore::new(server.limits.max_connections as usize));
-    let surplus_places = Arc::new(Semaphore::new(SURPLUS_CONNECTIONS));
+    let (router, long_heads) = (router(&server), Arc::new(Semaphore::new(LONG_HEADS_AT_ONCE)));
+    let mut places = Places {
+        regular: Arc::new(Semaphore::new(server.limits.max_connections as usize)),
+        surplus: Arc::new(Semaphore::new(server.limits.surplus_connections)),
+        in_surplus: VecDeque::new(),
+    };
     loop {
         let socket = match listener.accept().await {
             Ok((socket, _)) => socket,
             Err(cause) => {
                 tracing::warn!(%cause, "cannot accept a connection");
-                tokio::time::sleep(Duration::from_millis(100)).await;
+                sleep(Duration::from_millis(100)).await;
                 continue;
             }
         };
-        let (place, connection) = if let Ok(place) = places.clone().try_acquire_owned() {
-            (place, Connection::new(server.limits.read_timeout(), false))
-        } else if let Ok(place) = surplus_places.clone().try_acquire_owned() {
-            (place, Connection::new(SURPLUS_READ_TIMEOUT, true))
-        } else {
-            continue;
-        };
-        let (server, connection) = (server.clone(), Arc::new(connection));
+        let (place, connection) = places.take(server.limits.read_timeout()).await;
+        let (server, router, long_heads) = (server.clone(), router.clone(), long_heads.clone());
         tokio::spawn(async move {
+            let serving = async {
+                let stream = Box::pin(secure(socket, &server, &connection)).await?;
+                let stream = SmallReads::new(stream, connection.clone(), long_heads);
+                serve(stream, &server, &router, &connection).await.map_err(io::Error::other)
+            };
             tokio::select! {
                 biased;
-                served = serve(socket, &server, &connection) => {
+                served = serving => {
                     if let Err(cause) = served {
                         tracing::debug!(%cause, "a connection failed");
                     }
@@ -62,40 +78,98 @@ pub async fn accept(listener: TcpListener, server: Arc<Server>) -> Infallible {
     }
 }
 
-async fn serve(
-    socket: TcpStream,
-    server: &Arc<Server>,
-    connection: &Arc<Connection>,
-) -> io::Result<()> {
-    socket.set_nodelay(true)?;
-    let tls = server.credentials.borrow().tls.as_ref().map(|tls| tls.server.clone());
-    let stream: Box<dyn Stream> = match tls {
-        None => Box::new(socket),
-        Some(config) => {
-            let mut first = [0];
-            socket.peek(&mut first).await?;
-            if first != [TLS_HANDSHAKE_RECORD] {
-                return refuse_plain_http(socket).await;
+/// A regular place is kept for as long as its client keeps to the time limits. A surplus place
+/// goes to a newer connection, so that no crowd can shut out a request that frees locks.
+struct Places {
+    regular: Arc<Semaphore>,
+    surplus: Arc<Semaphore>,
+    /// The oldest first.
+    in_surplus: VecDeque<(Instant, Weak<Connection>)>,
+}
+
+impl Places {
+    async fn take(&mut self, read_timeout: Duration) -> (OwnedSemaphorePermit, Arc<Connection>) {
+        loop {
+            if let Ok(place) = self.regular.clone().try_acquire_owned() {
+                return (place, Arc::new(Connection::new(read_timeout, false)));
             }
-            let stream = TlsAcceptor::from(config).accept(socket).await?;
-            let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
-            connection.certified.get_or_init(|| names_shard(chain, server.service.shard()));
-            Box::new(stream)
+            self.in_surplus.retain(|(_, connection)| connection.strong_count() > 0);
+            if self.surplus.available_permits() == 0 {
+                self.cut_off_oldest();
+            }
+            let freed = timeout(SILENT_GRACE / 10, self.surplus.clone().acquire_owned());
+            if let Ok(Ok(place)) = freed.await {
+                let connection = Arc::new(Connection::new(SURPLUS_READ_TIMEOUT, true));
+                self.in_surplus.push_back((Instant::now(), Arc::downgrade(&connection)));
+                return (place, connection);
+            }
         }
+    }
+
+    fn cut_off_oldest(&self) {
+        let now = Instant::now();
+        let overstayed = self.in_surplus.iter().find_map(|(since, connection)| {
+            connection.upgrade().filter(|connection| {
+                let grace = if connection.awaits_client() { SILENT_GRACE } else { WORKING_GRACE };
+                now - *since > grace && !connection.upgraded.load(Relaxed)
+            })
+        });
+        overstayed.inspect(|connection| connection.cut_off());
+    }
+}
+
+async fn serve(
+    stream: SmallReads,
+    server: &Server,
+    router: &Router,
+    connection: &Arc<Connection>,
+) -> hyper::Result<()> {
+    // hyper first polls this once the last answer is written, so a client that reads nothing
+    // cannot stop its own deadline by asking again.
+    let respond = |request: http::Request<Incoming>| async {
+        let _in_flight = server.in_flight.clone();
+        connection.work();
+        let mut request = request.map(|body| RequestBody::new(body, connection.clone()));
+        request.extensions_mut().insert(connection.clone());
+        let Ok(mut response) = router.clone().call(request).await;
+        let is_last = connection.closing.load(Relaxed) || server.is_stopping();
+        if is_last && !response.status().is_informational() {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+        connection.await_client();
+        Ok::<_, Infallible>(response)
     };
-    let service = service_fn(|request| async {
-        Ok::<_, Infallible>(server.respond(request, connection).await)
-    });
     http1::Builder::new()
         // hyper then never drops a request whose client has gone, so a transaction that this node
         // coordinates runs to its end without a task of its own.
         .half_close(true)
         .max_buf_size(BUFFER_BYTES)
         .auto_date_header(false)
-        .serve_connection(TokioIo::new(stream), service)
+        .serve_connection(TokioIo::new(stream), service_fn(respond))
         .with_upgrades()
         .await
-        .map_err(io::Error::other)
+}
+
+async fn secure(
+    socket: TcpStream,
+    server: &Server,
+    connection: &Connection,
+) -> io::Result<Box<dyn Stream>> {
+    socket.set_nodelay(true)?;
+    let tls = server.credentials.borrow().tls.as_ref().map(|tls| tls.server.clone());
+    let Some(config) = tls else { return Ok(Box::new(socket)) };
+    let mut first = [0];
+    socket.peek(&mut first).await?;
+    if first != [TLS_HANDSHAKE_RECORD] {
+        refuse_plain_http(socket).await?;
+        return Err(io::Error::other("the client does not speak TLS"));
+    }
+    let mut stream = TlsAcceptor::from(config).accept(socket).await?;
+    let session = stream.get_mut().1;
+    session.set_buffer_limit(Some(TLS_BUFFER_BYTES));
+    let chain = session.peer_certificates().unwrap_or_default();
+    connection.certified.get_or_init(|| names_shard(chain, server.dispatcher.shard()));
+    Ok(Box::new(stream))
 }
 
 async fn refuse_plain_http(mut socket: TcpStream) -> io::Result<()> {

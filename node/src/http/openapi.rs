@@ -1,17 +1,30 @@
 //! The OpenAPI document, made from the table of routes and the wire types.
 
 use serde_json::{Map, Value, json};
+use utoipa::ToSchema;
 use utoipa::openapi::{RefOr, Schema};
 use xashard_client::ErrorBody;
 use xashard_client::limits::{KEY_BYTES, TABLE_NAME_BYTES};
-use xashard_client::wire::{Batch, CallAnswer, Directory, Status};
 
-use super::response::{BINARY, JSON, JSON_STREAM};
-use super::route::{Action, Route, Shape, shape};
-use super::routes::ROUTES;
+use super::response::JSON;
+use super::route::Route;
+use super::routes::routes;
 use crate::txn::Authority;
 
 type Schemas = Vec<(String, RefOr<Schema>)>;
+
+/// A media type, and perhaps a function that lists the schemas which a type refers to, and last
+/// its own.
+#[derive(Clone, Copy)]
+pub struct Content(pub &'static str, pub Option<fn(&mut Schemas)>);
+
+pub fn json<T: ToSchema>() -> Content {
+    let add_schemas = |schemas: &mut Schemas| {
+        T::schemas(schemas);
+        schemas.push((T::name().into(), T::schema()));
+    };
+    Content(JSON, Some(add_schemas))
+}
 
 const FAILURES: [(&str, &str); 8] = [
     ("400", "XAER_INVAL: bad input. Nothing changed."),
@@ -31,10 +44,10 @@ const PATTERNS: [(&str, &str); 3] =
 pub fn document() -> Value {
     let mut schemas = Schemas::new();
     let mut paths = json!({});
-    for route in ROUTES.iter() {
+    for route in &routes() {
         paths[route.path][route.method.as_str().to_lowercase()] = operation(route, &mut schemas);
     }
-    let error = json_content(shape::<ErrorBody>, &mut schemas);
+    let error = describe(json::<ErrorBody>(), &mut schemas);
     let failures: Map<String, Value> = FAILURES
         .iter()
         .map(|(status, text)| (status.to_string(), json!({"description": text, "content": error})))
@@ -69,38 +82,40 @@ fn operation(route: &Route, schemas: &mut Schemas) -> Value {
     let mut operation = json!({"operationId": route.name, "summary": route.summary});
     let in_path =
         route.path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
+    let conditions: &[&str] =
+        if route.is_of_a_key() { &["If-Match", "If-None-Match"] } else { &[] };
     let parameters: Vec<Value> = in_path
         .map(|name| parameter(name, "path"))
         .chain(route.query.iter().map(|name| parameter(name, "query")))
+        .chain(conditions.iter().map(|name| parameter(name, "header")))
         .collect();
     if !parameters.is_empty() {
         operation["parameters"] = parameters.into();
     }
 
-    let (body, reply) = match &route.action {
-        Action::Call { body, reply, .. } => {
-            (body.map(|body| json_body(body, schemas)), json_content(*reply, schemas))
-        }
-        Action::Batch => (
-            Some(json_body(shape::<Batch>, schemas)),
-            json!({JSON_STREAM: json_content(shape::<CallAnswer>, schemas)[JSON]}),
-        ),
-        Action::Directory => (None, json_content(shape::<Directory>, schemas)),
-        Action::Backup => (None, json!({BINARY: {}})),
-        Action::Restore => (
-            Some(json!({"required": true, "content": {BINARY: {}}})),
-            json_content(shape::<Status>, schemas),
-        ),
-        Action::Peer => (None, json!({})),
-        Action::Health | Action::Readiness | Action::Metrics => (None, json!({"text/plain": {}})),
-        Action::OpenApi => (None, json!({JSON: {}})),
-        Action::Page { content_type, .. } => (None, json!({*content_type: {}})),
-    };
-    if let Some(body) = body {
-        operation["requestBody"] = body;
+    if let Some(body) = route.body {
+        let content = describe(body, schemas);
+        // An empty body is `{}`, so a body of JSON is needed only if one of its fields is.
+        let has_required = schemas.last().is_some_and(|(_, it)| json!(it)["required"].is_array());
+        operation["requestBody"] =
+            json!({"required": body.0 != JSON || has_required, "content": content});
     }
-    let success = if matches!(route.action, Action::Peer) { "101" } else { "200" };
-    operation["responses"][success] = json!({"description": "Done.", "content": reply});
+    let responses = &mut operation["responses"];
+    let (success, reply) =
+        route.reply.map_or(("101", json!({})), |reply| ("200", describe(reply, schemas)));
+    responses[success] = json!({"description": "Done.", "content": reply});
+    if route.is_of_a_key() {
+        responses["412"] = json!({
+            "description": "XA_RBINTEGRITY: the condition does not hold. Nothing changed.",
+            "content": describe(json::<ErrorBody>(), schemas),
+        });
+    }
+    if route.is_of_a_key() && route.method == "GET" {
+        let tag =
+            json!({"ETag": {"description": "The value's tag.", "schema": {"type": "string"}}});
+        responses["304"] = json!({"description": "If-None-Match names the value.", "headers": tag});
+        responses["200"]["headers"] = tag;
+    }
 
     let needs = route.needs();
     for (status, _) in FAILURES {
@@ -116,19 +131,16 @@ fn operation(route: &Route, schemas: &mut Schemas) -> Value {
     operation
 }
 
-/// An empty body is `{}`, so a body is needed only if one of its fields is.
-fn json_body(shape: Shape, schemas: &mut Schemas) -> Value {
-    let content = json_content(shape, schemas);
-    let required = schemas.last().is_some_and(|(_, schema)| json!(schema)["required"].is_array());
-    json!({"required": required, "content": content})
-}
-
-fn json_content(shape: Shape, schemas: &mut Schemas) -> Value {
-    json!({JSON: {"schema": {"$ref": format!("#/components/schemas/{}", shape(schemas))}}})
+fn describe(Content(media_type, add_schemas): Content, schemas: &mut Schemas) -> Value {
+    let Some(add_schemas) = add_schemas else { return json!({media_type: {}}) };
+    add_schemas(schemas);
+    let (name, _) = schemas.last().expect("a type has a schema");
+    json!({media_type: {"schema": {"$ref": format!("#/components/schemas/{name}")}}})
 }
 
 fn parameter(name: &str, place: &str) -> Value {
     let key = json!({"type": "string", "maxLength": KEY_BYTES});
+    let text = json!({"type": "string"});
     let number = json!({"type": "integer", "minimum": 0, "maximum": u64::MAX});
     let (description, schema) = match name {
         "xid" => (
@@ -154,6 +166,14 @@ fn parameter(name: &str, place: &str) -> Value {
         "min_gtid" => (
             "The event to wait for, with consistency=stale.",
             json!({"$ref": "#/components/schemas/Gtid"}),
+        ),
+        "If-Match" => ("Only if the value has one of these tags, or with `*` any.", text),
+        "If-None-Match" => {
+            ("Only if the value has none of these tags, or with `*` is absent.", text)
+        }
+        "conditional" => (
+            "Does nothing here. A replica too old to heed If-Match and If-None-Match refuses it.",
+            text,
         ),
         "from" => ("The number of the first event to list.", number),
         "at" => ("The number of the event to wait for.", number),

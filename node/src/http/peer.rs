@@ -2,21 +2,22 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::ensure;
+use axum::Extension;
+use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONNECTION, HOST, UPGRADE};
-use http::request::Parts;
-use http::{HeaderValue, StatusCode};
+use http::{HeaderMap, StatusCode};
 use http_body_util::{BodyExt, Empty, Limited};
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use xashard_client::{Address, Code, Error, SHARD_HEADER, Stream};
 
-use super::connection::Connection;
-use super::response::{self, Response, TEXT};
-use crate::runtime::{Dial, Handle};
+use super::admitted::Admitted;
+use crate::runtime::Dial;
 use crate::security::{Credentials, LiveCredentials, names_shard};
 
 const PROTOCOL: &str = "xashard-peer";
@@ -24,32 +25,37 @@ const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
 const REFUSAL_BYTES: usize = 4 << 10;
 
 /// Takes over the connection of a caller that has shown the admin token.
-pub(super) fn accept(
-    handle: &Handle,
-    head: &Parts,
-    connection: &Connection,
+pub(super) async fn accept(
+    headers: HeaderMap,
+    upgrade: Option<Extension<OnUpgrade>>,
+    admitted: Admitted,
+) -> Response {
+    let asked = headers.get(UPGRADE).is_some_and(|protocol| protocol == PROTOCOL);
+    admitted.conclude(take_over(&admitted, upgrade.filter(|_| asked)))
+}
+
+fn take_over(
+    Admitted { state, connection, .. }: &Admitted,
+    upgrade: Option<Extension<OnUpgrade>>,
 ) -> Result<Response, Error> {
     if connection.certified.get() == Some(&false) {
         let message = "a peer must show a client certificate that is valid for this shard's name";
         return Err(Error::new(Code::Forbidden, message));
     }
-    let asked = head.headers.get(UPGRADE).is_some_and(|protocol| protocol == PROTOCOL);
-    let Some(upgrade) = head.extensions.get::<OnUpgrade>().filter(|_| asked).cloned() else {
+    let Some(Extension(upgrade)) = upgrade else {
         return Err(Error::invalid(format!(
             "this route is for replicas, which upgrade to {PROTOCOL}"
         )));
     };
-    let handle = handle.clone();
+    connection.upgraded.store(true, Relaxed);
+    let handle = state.server.dispatcher.handle().clone();
     tokio::spawn(async move {
         if let Ok(upgraded) = upgrade.await {
             handle.accept_peer(Box::new(TokioIo::new(upgraded))).await;
         }
     });
-    let mut response = response::typed(TEXT, "");
-    *response.status_mut() = StatusCode::SWITCHING_PROTOCOLS;
-    response.headers_mut().insert(CONNECTION, HeaderValue::from_static("upgrade"));
-    response.headers_mut().insert(UPGRADE, HeaderValue::from_static(PROTOCOL));
-    Ok(response)
+    let headers = [(CONNECTION, "upgrade"), (UPGRADE, PROTOCOL)];
+    Ok((StatusCode::SWITCHING_PROTOCOLS, headers).into_response())
 }
 
 /// How the replica reaches the other members of `shard`, with the credentials of the moment.

@@ -1,33 +1,44 @@
 //! What a route is made of. A route's types both parse its requests and describe it in OpenAPI.
 
-use http::Method;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use axum::Router;
+use axum::handler::Handler;
+use axum::middleware::map_response;
+use axum::response::IntoResponse;
+use axum::routing::{MethodRouter, on};
+use http::header::ALLOW;
+use http::{Method, StatusCode, Uri};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use utoipa::ToSchema;
-use utoipa::openapi::{RefOr, Schema};
-use xashard_client::limits::{REQUEST_BYTES, VALUE_BYTES};
+use xashard_client::limits::VALUE_BYTES;
 use xashard_client::wire::{Answer, Request};
-use xashard_client::{Error, Json};
+use xashard_client::{Code, Error, Json};
 
+use super::admitted::{Admitted, REQUEST_LIMIT, RouteState};
 use super::body::BodyLimit;
+use super::handlers::{self, Parse};
 use super::json::{read_fields, read_value};
+use super::openapi::{Content, json};
+use super::response::{failure, typed};
+use super::routes::routes;
+use super::server::Server;
 use super::target::Target;
 use crate::txn::Authority;
 
-pub const REQUEST_LIMIT: BodyLimit = BodyLimit {
-    bytes: REQUEST_BYTES,
-    refusal: || too_large("request", REQUEST_BYTES, "send fewer ops at a time"),
-};
 /// Leaves room for UTF-16, its mark and a line end. The replica checks the value itself.
 const VALUE_LIMIT: BodyLimit = BodyLimit {
     bytes: 2 * VALUE_BYTES + 6,
-    refusal: || too_large("value", VALUE_BYTES, "split it over several keys"),
+    refusal: || {
+        Error::too_large("the value is larger than the limit of 1 MiB: split it over several keys")
+    },
 };
 
-/// Adds the schemas that a type refers to, and last its own, to the list. Returns its name.
-pub type Shape = fn(&mut Vec<(String, RefOr<Schema>)>) -> String;
-pub type Parse = dyn Fn(&Target, &[u8]) -> Result<Request, Error> + Send + Sync;
+type Make<B> = fn(&Target, B) -> Result<Request, Error>;
 
+#[derive(Default)]
 pub struct Route {
     pub method: Method,
     pub path: &'static str,
@@ -35,75 +46,116 @@ pub struct Route {
     pub name: &'static str,
     pub summary: &'static str,
     pub query: &'static [&'static str],
-    pub action: Action,
-}
-
-pub enum Action {
-    Call { parse: Box<Parse>, limit: BodyLimit, body: Option<Shape>, reply: Shape },
-    Batch,
-    Directory,
-    Backup,
-    Restore,
-    Peer,
-    Health,
-    Readiness,
-    Metrics,
-    OpenApi,
-    Page { content_type: &'static str, text: &'static str },
+    pub body: Option<Content>,
+    /// `None` if it answers by changing the protocol.
+    pub reply: Option<Content>,
+    handler: MethodRouter<Arc<RouteState>>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct NoFields {}
 
+/// `line` is the method and the path.
+pub fn route(line: &'static str, name: &'static str, summary: &'static str) -> Route {
+    let (method, path) = line.split_once(' ').expect("a route has a method and a path");
+    let method = method.parse().expect("a route has a valid method");
+    Route { method, path, name, summary, ..Route::default() }
+}
+
 impl Route {
-    pub fn with_query(self, query: &'static [&'static str]) -> Self {
+    pub fn query(self, query: &'static [&'static str]) -> Self {
         Self { query, ..self }
     }
 
+    pub fn takes(self, body: Content) -> Self {
+        Self { body: Some(body), ..self }
+    }
+
+    pub fn gives(self, reply: Content) -> Self {
+        Self { reply: Some(reply), ..self }
+    }
+
+    pub fn to<T: 'static>(self, handler: impl Handler<T, Arc<RouteState>>) -> Self {
+        let method = self.method.clone().try_into().expect("axum knows the method");
+        Self { handler: on(method, handler), ..self }
+    }
+
+    /// A call with a body of `B`, answered by `R`.
+    pub fn call<B: DeserializeOwned + ToSchema + 'static, R: ToSchema>(
+        self,
+        make: Make<B>,
+    ) -> Self {
+        let parse: Parse = Arc::new(move |at, body| make(at, read_fields(body)?));
+        self.takes(json::<B>()).gives(json::<R>()).parsed_by(parse, REQUEST_LIMIT)
+    }
+
+    /// A call whose body is a stored value.
+    pub fn call_with_value(self, make: Make<Json>) -> Self {
+        let parse: Parse = Arc::new(move |at, body| make(at, read_value(body)?));
+        self.takes(json::<Json>()).gives(json::<Answer>()).parsed_by(parse, VALUE_LIMIT)
+    }
+
+    /// A call with no body, answered by `R`.
+    pub fn bare<R: ToSchema>(self, make: fn(&Target) -> Result<Request, Error>) -> Self {
+        let parse: Parse =
+            Arc::new(move |at, body| read_fields(body).and_then(|NoFields {}| make(at)));
+        self.gives(json::<R>()).parsed_by(parse, REQUEST_LIMIT)
+    }
+
+    pub fn page(self, content_type: &'static str, text: &'static str) -> Self {
+        let page = move || async move { typed(content_type, text) };
+        self.gives(Content(content_type, None)).to(page.layer(map_response(handlers::confine_page)))
+    }
+
+    fn parsed_by(self, parse: Parse, limit: BodyLimit) -> Self {
+        self.to(move |admitted: Admitted| handlers::call(admitted, parse, limit))
+    }
+
     /// The least authority that may use it; `None` if it needs no token. It follows from the
-    /// path, so that a new route cannot be left open by oversight.
+    /// path, so that a new admin route cannot be left open by oversight.
     pub fn needs(&self) -> Option<Authority> {
         match self.path.strip_prefix("/v1/")? {
             rest if rest == "peer" || rest.starts_with("admin/") => Some(Authority::Admin),
             _ => Some(Authority::Application),
         }
     }
-}
 
-impl Action {
-    /// A call with a body of `B`, answered by `R`.
-    pub fn with_body<B: DeserializeOwned + ToSchema + 'static, R: ToSchema>(
-        request: fn(&Target, B) -> Result<Request, Error>,
-    ) -> Self {
-        let parse = Box::new(move |at: &Target, body: &[u8]| request(at, read_fields(body)?));
-        Self::Call { parse, limit: REQUEST_LIMIT, body: Some(shape::<B>), reply: shape::<R> }
-    }
-
-    /// A call whose body is a stored value.
-    pub fn with_value(request: fn(&Target, Json) -> Result<Request, Error>) -> Self {
-        let parse = Box::new(move |at: &Target, body: &[u8]| request(at, read_value(body)?));
-        Self::Call { parse, limit: VALUE_LIMIT, body: Some(shape::<Json>), reply: shape::<Answer> }
-    }
-
-    /// A call with no body, answered by `R`.
-    pub fn bare<R: ToSchema>(request: fn(&Target) -> Result<Request, Error>) -> Self {
-        let parse = Box::new(move |at: &Target, body: &[u8]| {
-            read_fields(body).and_then(|NoFields {}| request(at))
-        });
-        Self::Call { parse, limit: REQUEST_LIMIT, body: None, reply: shape::<R> }
+    pub fn is_of_a_key(&self) -> bool {
+        self.path.ends_with("{key}")
     }
 }
 
-pub fn shape<T: ToSchema>(schemas: &mut Vec<(String, RefOr<Schema>)>) -> String {
-    T::schemas(schemas);
-    schemas.push((T::name().into(), T::schema()));
-    T::name().into()
-}
-
-fn too_large(thing: &str, limit: usize, advice: &str) -> Error {
-    Error::too_large(format!(
-        "the {thing} is larger than the limit of {} MiB: {advice}",
-        limit >> 20
-    ))
+pub fn router(server: &Arc<Server>) -> Router {
+    let mut paths: BTreeMap<&str, (Vec<String>, MethodRouter)> = BTreeMap::new();
+    for mut route in routes() {
+        let (methods, handlers) = paths.entry(route.path).or_default();
+        methods.push(route.method.to_string());
+        let handler = std::mem::take(&mut route.handler);
+        let state = Arc::new(RouteState { server: server.clone(), route });
+        *handlers = std::mem::take(handlers).merge(handler.with_state(state));
+    }
+    let mut router = Router::new().fallback(async |uri: Uri| {
+        let message = format!("there is no route {}: /openapi.json lists them all", uri.path());
+        failure(&Error::new(Code::NotFound, message))
+    });
+    for (path, (methods, mut handlers)) in paths {
+        let allowed = methods.join(", ");
+        let wrong_method = move |method: Method, uri: Uri| async move {
+            let message = format!("{} does not take {method}: use {allowed}", uri.path());
+            let refusal = failure(&Error::invalid(message));
+            (StatusCode::METHOD_NOT_ALLOWED, [(ALLOW, allowed)], refusal).into_response()
+        };
+        // axum would answer HEAD by doing all the work of a GET, even of a backup.
+        if path.starts_with("/v1/") {
+            handlers = handlers.head(wrong_method.clone());
+        }
+        let handlers = handlers.fallback(wrong_method);
+        // axum's last parameter is never empty, but a key may be, and a name is refused as such.
+        if let Some((start, _)) = path.rsplit_once('{').filter(|_| path.ends_with('}')) {
+            router = router.route(start, handlers.clone());
+        }
+        router = router.route(&path.replace("{key}", "{*key}"), handlers);
+    }
+    router.with_state(())
 }

@@ -2,34 +2,22 @@
 
 use std::str::FromStr;
 
+use http::Uri;
 use percent_encoding::percent_decode_str;
 use xashard_client::Error;
 use xashard_client::wire::{Consistency, Scan};
 
-/// The parameters of one request. Those of the path stay as they were written until asked for.
-#[derive(Default)]
-pub struct Target<'a> {
-    path: [&'a str; 2],
+#[derive(Clone)]
+pub struct Target {
+    uri: Uri,
     query: Vec<(&'static str, String)>,
 }
 
-impl<'a> Target<'a> {
-    /// Matches `path` against a template. `{key}` takes the whole rest, slashes included.
-    pub fn matching(mut template: &str, mut path: &'a str) -> Option<Self> {
-        let mut target = Self::default();
-        for parameter in &mut target.path {
-            let Some((literal, rest)) = template.split_once('{') else { break };
-            path = path.strip_prefix(literal)?;
-            let (name, rest) = rest.split_once('}')?;
-            let end = path.find('/').filter(|_| name != "key").unwrap_or(path.len());
-            (*parameter, path) = path.split_at(end);
-            template = rest;
-        }
-        (template == path).then_some(target)
-    }
-
-    pub fn read_query(&mut self, query: &str, known: &[&'static str]) -> Result<(), Error> {
-        for pair in query.split('&').filter(|pair| !pair.is_empty()) {
+impl Target {
+    /// Refuses a query parameter that is not `known`.
+    pub fn new(uri: Uri, known: &[&'static str]) -> Result<Self, Error> {
+        let mut target = Self { uri: uri.clone(), query: Vec::new() };
+        for pair in uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty()) {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
             let Some(name) = known.iter().find(|known| **known == name) else {
                 let takes = if known.is_empty() { "none".into() } else { known.join(", ") };
@@ -37,27 +25,36 @@ impl<'a> Target<'a> {
                     "unknown query parameter `{name}`: this route takes {takes}"
                 )));
             };
-            if self.text(name).is_some() {
+            if target.text(name).is_some() {
                 return Err(Error::invalid(format!(
                     "`{name}` is in the query twice: give it once"
                 )));
             }
-            self.query.push((name, decode(&value.replace('+', " "), name)?));
+            target.query.push((name, decode(&value.replace('+', " "), name)?));
         }
-        Ok(())
+        Ok(target)
+    }
+
+    /// The paths with parameters are `/v1/KIND/{name}/…`, and the fifth segment on is a key.
+    fn segment(&self, place: usize) -> &str {
+        self.uri.path().splitn(6, '/').nth(place).unwrap_or_default()
+    }
+
+    pub fn xid_text(&self) -> Option<&str> {
+        self.uri.path().starts_with("/v1/xa/").then(|| self.segment(3))
     }
 
     /// An XID or a gtrid, which reads its own percent-encoding.
     pub fn id<T: FromStr<Err = Error>>(&self) -> Result<T, Error> {
-        self.path[0].parse()
+        self.segment(3).parse()
     }
 
     pub fn table(&self) -> Result<String, Error> {
-        decode(self.path[0], "table")
+        decode(self.segment(3), "table")
     }
 
     pub fn key(&self) -> Result<String, Error> {
-        decode(self.path[1], "key")
+        decode(self.segment(5), "key")
     }
 
     pub fn number<T: FromStr>(&self, name: &str) -> Result<Option<T>, Error> {

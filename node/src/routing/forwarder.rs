@@ -5,15 +5,16 @@ use std::io;
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
+use http::header::{IF_MATCH, IF_NONE_MATCH};
 use http::{HeaderName, HeaderValue};
 use http_body_util::{BodyExt, Empty};
 use xashard_client::wire::{Reply, Request};
-use xashard_client::{Code, Endpoint, Error, SHARD_HEADER, refusal};
+use xashard_client::{Allowance, Code, Endpoint, Error, SHARD_HEADER, refusal};
 
 use super::cached::Cached;
-use super::caller::FORWARDED_HEADER;
+use super::requester::FORWARDED_HEADER;
 use crate::security::LiveCredentials;
-use crate::txn::Authority;
+use crate::txn::{Authority, Conditions, Tags};
 
 pub type Backup = BoxStream<'static, io::Result<Bytes>>;
 
@@ -24,11 +25,11 @@ pub struct Forwarder {
 }
 
 impl Forwarder {
-    pub fn new(shard: &str, credentials: LiveCredentials) -> Self {
+    pub fn new(shard: &str, credentials: LiveCredentials, allowance: Allowance) -> Self {
         Self {
             shard: shard.parse().expect("a shard's name is a DNS label"),
-            as_application: Cached::new(credentials.clone()),
-            as_admin: Cached::new(credentials),
+            as_application: Cached::new(credentials.clone(), allowance.clone()),
+            as_admin: Cached::new(credentials, allowance),
         }
     }
 
@@ -36,9 +37,33 @@ impl Forwarder {
         &self,
         url: &String,
         request: Request,
-        authority: Authority,
+        conditions: &Conditions,
     ) -> Result<Reply, Error> {
-        self.endpoint(url, authority)?.call(request).await.map_err(own_fault)
+        let mut endpoint = self.endpoint(url, conditions.authority)?;
+        let writes = !request.only_reads();
+        let Some(precondition) = conditions.precondition.as_ref().filter(|_| writes) else {
+            return endpoint.call(request).await.map_err(own_fault);
+        };
+        for (name, tags) in
+            [(IF_MATCH, &precondition.if_match), (IF_NONE_MATCH, &precondition.if_none_match)]
+        {
+            let value = match tags {
+                None => continue,
+                Some(Tags::Any) => "*".into(),
+                // An empty list becomes the empty tag, which matches no value either.
+                Some(Tags::Listed(tags)) => format!("\"{}\"", tags.join("\",\"")),
+            };
+            endpoint = endpoint.with_header(name, value.parse().expect("it came in a header"));
+        }
+        // A primary that would ignore the headers refuses the parameter.
+        let result = endpoint.with_query("conditional", "1").call(request).await;
+        result.map_err(|error| match error.code {
+            Code::Invalid if error.message.starts_with("unknown query parameter") => Error::new(
+                Code::Protocol,
+                "the primary is too old to heed If-Match or If-None-Match, so nothing was written: upgrade it, or switch over",
+            ),
+            _ => own_fault(error),
+        })
     }
 
     pub async fn backup(&self, url: &String) -> Result<Backup, Error> {

@@ -1,10 +1,39 @@
 //! What a node adds to its replica: it finds the primary, coordinates transactions across shards,
 //! and asks homes for outcomes. The replica itself never dials another shard.
+//!
+//! # Where a request goes
+//!
+//! The [`Dispatcher`] offers each request to this replica's core, which answers it or says why not:
+//!
+//! | The core says | Then |
+//! |---|---|
+//! | "I am not the primary" | `to_primary` forwards it, or waits a little for an election. |
+//! | "Ask the branch's home first" | `home` asks, and offers the request again if the home agrees. |
+//!
+//! Only a transaction that names other shards goes elsewhere first: to `coordination`, which runs
+//! the client crate's coordinator over `shards`. `upkeep` runs its resolver the same way, unasked.
+//!
+//! # Hard rules
+//!
+//! - **Only what certainly had no effect is sent again.** A forward that loses its answer is an
+//!   unknown outcome, and is reported as one.
+//! - **A request is forwarded once at most**, so replicas that disagree on the primary make no loop.
+//! - **A forward keeps the request's authority and its conditions.** A primary that could not heed
+//!   a condition is made to refuse the request.
+//! - **A caller chooses names, never addresses.** Those come from the members and the directory.
+//! - **All connections that go out share one allowance** of files and of memory for answers. A part
+//!   of it is kept for requests that free locks.
+//!
+//! # Left out
+//!
+//! Nothing here is stored: a node that dies while it coordinates leaves its branches to the
+//! resolver. Reads are not spread over replicas unless they ask to be stale.
 
 mod cached;
-mod caller;
+mod coordination;
 mod forwarder;
 mod home;
+mod requester;
 mod shards;
 mod to_primary;
 mod upkeep;
@@ -12,12 +41,13 @@ mod upkeep;
 use std::sync::Arc;
 use std::time::Duration;
 
-use xashard_client::wire::{Reply, Request, Status, Transact};
-use xashard_client::{Coordinator, Error};
+use xashard_client::wire::{Request, Status, Transact};
+use xashard_client::{Allowance, Error};
 
-pub use self::caller::{Caller, Sender};
+use self::coordination::Coordination;
 pub use self::forwarder::Backup;
 pub use self::home::check_with_home;
+pub use self::requester::{Requester, Sender};
 use self::shards::Shards;
 pub use self::to_primary::Served;
 use self::to_primary::ToPrimary;
@@ -26,17 +56,27 @@ use crate::runtime::Handle;
 use crate::security::LiveCredentials;
 use crate::txn::HomeQuestion;
 
-pub struct Service {
+pub struct Dispatcher {
     primary: Arc<ToPrimary>,
     shards: Shards,
-    coordinator: Coordinator<Shards>,
+    coordination: Coordination,
 }
 
-impl Service {
-    pub fn new(shard: String, handle: Handle, credentials: LiveCredentials) -> Self {
-        let primary = Arc::new(ToPrimary::new(shard, handle, credentials.clone()));
+impl Dispatcher {
+    pub fn new(
+        shard: String,
+        handle: Handle,
+        credentials: LiveCredentials,
+        connections: usize,
+        urgent_connections: usize,
+    ) -> Self {
+        let budget = handle.answer_budget().clone();
+        let allowance = Allowance::new(connections, urgent_connections, move |bytes| {
+            (budget.left() > 0).then(|| budget.charge(bytes))
+        });
+        let primary = Arc::new(ToPrimary::new(shard, handle, credentials.clone(), allowance));
         let shards = Shards::new(primary.clone(), credentials);
-        Self { primary, coordinator: Coordinator::new(shards.clone()), shards }
+        Self { primary, coordination: Coordination::new(shards.clone()), shards }
     }
 
     /// Starts the tasks that resolve blocking branches and drop old decisions.
@@ -57,20 +97,20 @@ impl Service {
         self.primary.call_checked(Request::Status).await.result?.try_into()
     }
 
-    pub async fn backup(&self, caller: Caller) -> Result<Backup, Error> {
-        self.primary.backup(caller).await
+    pub async fn backup(&self, requester: &Requester) -> Result<Backup, Error> {
+        self.primary.backup(requester).await
     }
 
     /// The other paths are boxed, so that the common request does not carry their large futures.
-    pub async fn answer(&self, request: Request, caller: Caller) -> Served {
+    pub async fn answer(&self, request: Request, requester: &Requester) -> Served {
         match request {
             Request::Transact(transact) if self.names_other_shards(&transact) => {
-                Box::pin(self.coordinate(transact)).await.into()
+                Box::pin(self.coordination.run(self.shard(), transact)).await
             }
             Request::Resolve(gtrid, asked) if asked.uid.is_none() => {
                 Box::pin(self.shards.find_outcome(&gtrid, asked.dry_run)).await.into()
             }
-            request => match self.primary.call(request, caller).await {
+            request => match self.primary.call(request, requester).await {
                 Ok(served) => served,
                 Err(question) => Box::pin(self.ask_home(question)).await,
             },
@@ -79,12 +119,6 @@ impl Service {
 
     fn names_other_shards(&self, transact: &Transact) -> bool {
         transact.ops.iter().filter_map(|op| op.shard.as_deref()).any(|shard| shard != self.shard())
-    }
-
-    async fn coordinate(&self, transact: Transact) -> Result<Reply, Error> {
-        let (result, second_phase) = self.coordinator.transact(self.shard(), transact).await;
-        tokio::spawn(second_phase.run());
-        result.map(Reply::from)
     }
 
     async fn ask_home(&self, question: HomeQuestion) -> Served {

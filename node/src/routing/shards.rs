@@ -25,7 +25,7 @@ pub struct Shards {
 
 impl Shards {
     pub fn new(own: Arc<ToPrimary>, credentials: LiveCredentials) -> Self {
-        Self { own, others: Arc::new(Cached::new(credentials)) }
+        Self { others: Arc::new(Cached::new(credentials, own.allowance.clone())), own }
     }
 
     /// For a caller that does not say which shard is the home.

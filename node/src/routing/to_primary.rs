@@ -4,16 +4,16 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use tokio::time::{Instant, sleep, timeout};
-use xashard_client::Error;
 use xashard_client::wire::{Reply, Request, Role};
+use xashard_client::{Allowance, Error};
 
-use super::caller::{Caller, Sender};
 use super::forwarder::{Backup, Forwarder};
+use super::requester::{Requester, Sender};
 use crate::budget::Share;
 use crate::replica::RoutingState;
 use crate::runtime::{Charged, Handle};
 use crate::security::LiveCredentials;
-use crate::txn::{Authority, HomeQuestion, Refusal};
+use crate::txn::{Authority, Conditions, HomeQuestion, Refusal, large_reply_bytes};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(25);
 /// A primary that has handed over still has answers on their way.
@@ -22,6 +22,7 @@ const LAST_ANSWER_WAIT: Duration = Duration::from_millis(250);
 pub struct ToPrimary {
     pub shard: String,
     pub handle: Handle,
+    pub allowance: Allowance,
     forwarder: Forwarder,
 }
 
@@ -40,15 +41,32 @@ impl From<Result<Reply, Error>> for Served {
 }
 
 impl ToPrimary {
-    pub fn new(shard: String, handle: Handle, credentials: LiveCredentials) -> Self {
-        Self { forwarder: Forwarder::new(&shard, credentials), shard, handle }
+    pub fn new(
+        shard: String,
+        handle: Handle,
+        credentials: LiveCredentials,
+        allowance: Allowance,
+    ) -> Self {
+        Self {
+            forwarder: Forwarder::new(&shard, credentials, allowance.clone()),
+            shard,
+            handle,
+            allowance,
+        }
     }
 
     /// Waits out an election or a switchover. It sends again only what certainly had no effect.
-    pub async fn call(&self, mut request: Request, caller: Caller) -> Result<Served, HomeQuestion> {
+    pub async fn call(
+        &self,
+        mut request: Request,
+        requester: &Requester,
+    ) -> Result<Served, HomeQuestion> {
         let mut deadline: Option<Instant> = None;
         loop {
-            let Charged { answered, share } = self.handle.call(request, caller.authority).await;
+            let mut conditions = requester.conditions.clone();
+            // A read's precondition is judged on its answer.
+            conditions.precondition.take_if(|_| request.only_reads());
+            let Charged { answered, share } = self.handle.call(request, conditions).await;
             let refused = match answered {
                 Ok(reply) => return Ok(Served { share, ..Ok(reply).into() }),
                 Err(Refusal::Error(error)) => return Ok(Err(error).into()),
@@ -56,8 +74,9 @@ impl ToPrimary {
                 Err(Refusal::NotPrimary(request)) => request,
             };
             let deadline =
-                *deadline.get_or_insert_with(|| Instant::now() + caller.sender.patience());
-            if let Some(served) = Box::pin(self.try_elsewhere(&refused, caller, deadline)).await {
+                *deadline.get_or_insert_with(|| Instant::now() + requester.sender.patience());
+            if let Some(served) = Box::pin(self.try_elsewhere(&refused, requester, deadline)).await
+            {
                 return Ok(served);
             }
             request = *refused;
@@ -66,14 +85,15 @@ impl ToPrimary {
 
     /// For the node's own requests, and for those that a home has agreed to.
     pub async fn call_checked(&self, request: Request) -> Served {
-        let caller = Caller { authority: Authority::Checked, sender: Sender::Program };
-        self.call(request, caller).await.unwrap_or_else(|_| {
+        let requester =
+            &Requester { conditions: Authority::Checked.into(), sender: Sender::Program };
+        self.call(request, requester).await.unwrap_or_else(|_| {
             Err(Error::unavailable("the branch changed while its home was asked: try again")).into()
         })
     }
 
-    pub async fn backup(&self, caller: Caller) -> Result<Backup, Error> {
-        let primary_url = other_primary(&self.handle.routing_state().borrow(), caller);
+    pub async fn backup(&self, requester: &Requester) -> Result<Backup, Error> {
+        let primary_url = other_primary(&self.handle.routing_state().borrow(), requester);
         match primary_url {
             Some(url) => self.forwarder.backup(&url).await,
             None => {
@@ -83,29 +103,31 @@ impl ToPrimary {
         }
     }
 
+    /// For an answer that came from elsewhere than this replica's core, which charges its own.
+    pub fn charge(&self, result: &Result<Reply, Error>) -> Share {
+        self.handle.answer_budget().charge(result.as_ref().map_or(0, large_reply_bytes))
+    }
+
     /// `None` if the request had no effect and should be offered again.
     async fn try_elsewhere(
         &self,
         request: &Request,
-        caller: Caller,
+        requester: &Requester,
         deadline: Instant,
     ) -> Option<Served> {
         let mut routing_state = self.handle.routing_state();
         let (role, primary_url) = {
             let now = routing_state.borrow_and_update();
-            (now.role, other_primary(&now, caller))
+            (now.role, other_primary(&now, requester))
         };
         let result = match &primary_url {
-            Some(url) => self.forward(url, request, caller.authority).await,
+            Some(url) => self.forward(url, request, &requester.conditions).await,
             None => Err(self.no_primary(role)),
         };
         let may_retry = result.as_ref().is_err_and(Error::another_replica_may_help);
         if !may_retry || role == Role::Blank || Instant::now() >= deadline {
-            return Some(Served {
-                result,
-                primary_url: primary_url.filter(|_| !may_retry),
-                share: None,
-            });
+            let primary_url = primary_url.filter(|_| !may_retry);
+            return Some(Served { share: Some(self.charge(&result)), result, primary_url });
         }
         if let Ok(Err(_stopped)) = timeout(RETRY_PAUSE, routing_state.changed()).await {
             return Some(result.into());
@@ -117,11 +139,11 @@ impl ToPrimary {
         &self,
         url: &String,
         request: &Request,
-        authority: Authority,
+        conditions: &Conditions,
     ) -> Result<Reply, Error> {
         tokio::select! {
             biased;
-            result = self.forwarder.call(url, request.clone(), authority) => result,
+            result = self.forwarder.call(url, request.clone(), conditions) => result,
             () = self.loss_of(url) => {
                 let message = "the primary was lost while it had the request: check whether it took effect";
                 Err(Error::outcome_unknown(message).with(|error| error.safe_to_retry = request.only_reads()))
@@ -156,7 +178,7 @@ impl ToPrimary {
     }
 }
 
-fn other_primary(routing_state: &RoutingState, caller: Caller) -> Option<String> {
-    let may_forward = routing_state.role != Role::Primary && caller.sender != Sender::Replica;
+fn other_primary(routing_state: &RoutingState, requester: &Requester) -> Option<String> {
+    let may_forward = routing_state.role != Role::Primary && requester.sender != Sender::Replica;
     routing_state.primary_url.clone().filter(|_| may_forward)
 }

@@ -100,6 +100,11 @@ impl File {
     }
 }
 
+/// The message alone: a file has no XA code.
+pub fn cause_of(error: xashard_client::Error) -> anyhow::Error {
+    anyhow::anyhow!("{}", error.message)
+}
+
 fn parse([cert, key, ca, application, admin]: &Files, shard: &str) -> anyhow::Result<Credentials> {
     let tls = match (cert, key, ca) {
         (Some(cert), Some(key), Some(ca)) => {

@@ -8,7 +8,9 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
-use xashard_client::crypto_provider;
+use xashard_client::{crypto_provider, unindented_pem};
+
+use super::credentials::cause_of;
 
 pub struct Tls {
     /// Asks for a client certificate, which only peers must show.
@@ -42,14 +44,22 @@ impl Tls {
 }
 
 pub fn read_certificates(pem: &[u8]) -> anyhow::Result<Vec<CertificateDer<'static>>> {
-    let all: Vec<CertificateDer> = CertificateDer::pem_slice_iter(pem).collect::<Result<_, _>>()?;
+    let pem = unindented_pem(pem).map_err(cause_of)?;
+    let all: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
+    // The file may hold the key too, and the parser's own message could quote a line of it.
+    let all = all.ok().context("its PEM is damaged or cut short: copy the file again")?;
     ensure!(!all.is_empty(), "it holds no certificate: give a PEM file");
     Ok(all)
 }
 
 pub fn read_key(pem: &[u8]) -> anyhow::Result<PrivateKeyDer<'static>> {
+    let pem = unindented_pem(pem).map_err(cause_of)?;
+    ensure!(
+        !pem.contains("ENCRYPTED"),
+        "the private key is encrypted: decrypt it with `openssl pkey`"
+    );
     // The parser's own message could quote a line of the key.
-    PrivateKeyDer::from_pem_slice(pem)
+    PrivateKeyDer::from_pem_slice(pem.as_bytes())
         .ok()
         .context("it holds no private key: give an unencrypted PEM file")
 }

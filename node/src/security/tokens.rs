@@ -4,8 +4,9 @@ use anyhow::ensure;
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use subtle::{Choice, ConstantTimeEq};
-use xashard_client::{Code, Error};
+use xashard_client::{Code, Error, saved_text};
 
+use super::credentials::cause_of;
 use crate::txn::Authority;
 
 /// All tokens are accepted, so that a new one can overlap an old one. The first of each kind is sent.
@@ -39,13 +40,13 @@ impl Tokens {
 
 /// One token a line.
 pub fn read_tokens(file: &[u8]) -> anyhow::Result<Vec<String>> {
-    let text = String::from_utf8_lossy(file);
-    let lines = text.trim_start_matches('\u{feff}').lines().map(str::trim);
+    let text = saved_text(file).map_err(cause_of)?;
+    let lines = text.lines().map(str::trim);
     let tokens: Vec<String> = lines.filter(|line| !line.is_empty()).map(str::to_owned).collect();
     ensure!(!tokens.is_empty(), "it holds no token: write one on each line");
     ensure!(
         tokens.iter().flat_map(|token| token.bytes()).all(|byte| byte.is_ascii_graphic()),
-        "a token must be ASCII with no spaces: write one on each line, and save the file as UTF-8"
+        "a token must be ASCII with no spaces: write one on each line"
     );
     Ok(tokens)
 }

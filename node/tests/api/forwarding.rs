@@ -172,3 +172,18 @@ async fn a_backup_is_relayed_from_the_primary_and_restores_only_if_whole() {
     assert_eq!(blank.value("a").await, replica.value("a").await);
     blank.send("POST", restore, backup).await.is(409, "XAER_PROTO");
 }
+
+#[tokio::test]
+async fn a_forwarded_request_waits_as_long_as_its_branch_was_told_at_its_start() {
+    let mut site = Site::new();
+    let [primary, replica, _] = site.shard("east", &[]).await;
+    primary.prepare("holder", json!([put("a", 1)])).await;
+    replica.xa("x", "start", json!({"lock_wait_ms": 600_000, "timeout_ms": 600_000})).await.ok();
+    let free_the_key = async {
+        primary.await_waiters(1).await;
+        // Longer than the default wait and the time for an answer together.
+        tokio::time::sleep(std::time::Duration::from_secs(27)).await;
+        primary.xa("holder", "commit", json!({})).await.ok();
+    };
+    tokio::join!(replica.xa("x", "ops", json!({"ops": [put("a", 2)]})), free_the_key).0.ok();
+}

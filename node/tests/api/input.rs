@@ -143,3 +143,36 @@ async fn a_value_comes_back_as_it_was_written() {
     let add = json!([{"op": "add", "table": "t", "key": "n", "by": 9_007_199_254_740_993_i64}]);
     assert_eq!(api.transact(add).await.ok()["results"][0]["value"], 9_007_199_254_740_993_i64);
 }
+
+#[tokio::test]
+async fn an_error_quotes_only_the_ends_of_long_input() {
+    let (_cluster, api) = one_replica().await;
+    let long = "é".repeat(500_000);
+    for (body, cause) in [
+        (json!({&long: 1}), "expected `ops`"),
+        (json!({"ops": long}), "expected a sequence"),
+        (json!({"ops": [{"op": long}]}), "expected one of `get`"),
+        (json!({"ops": [{"op": "get", "table": "t", "key": "a", "shard": long}]}), "shard"),
+    ] {
+        let said = api.post("/v1/transactions", body).await;
+        assert!(said.text.len() < 1200 && said.text.contains(cause), "{:.2000}", said.text);
+    }
+    for start in ["/", "/v1/status?", "/v1/xa/"] {
+        let said = api.get(&format!("{start}{}", "a".repeat(50_000))).await;
+        assert!(said.status >= 400 && said.text.len() < 1200, "{:.2000}", said.text);
+    }
+}
+
+#[tokio::test]
+async fn an_empty_segment_is_a_key_or_a_bad_name_and_head_is_only_for_public_routes() {
+    let (_cluster, api) = one_replica().await;
+    api.put("/v1/tables/t/keys/", json!(1)).await.ok();
+    assert_eq!(api.get("/v1/tables/t/keys").await.ok()["rows"], json!([{"key": "", "value": 1}]));
+    api.get("/v1/tables//keys/a").await.refuses(400, "table");
+    api.put("/v1/tables/", json!({})).await.refuses(400, "table");
+    api.get("/v1/xa/").await.refuses(400, "gtrid");
+    api.xa("", "start", json!({})).await.refuses(400, "gtrid");
+    assert_eq!(api.send("HEAD", "/healthz", "").await.status, 200);
+    let head = api.send("HEAD", "/v1/admin/backup", "").await;
+    assert_eq!((head.status, head.headers["allow"].to_str().unwrap()), (405, "GET"));
+}

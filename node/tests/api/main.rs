@@ -2,6 +2,8 @@
 
 mod batches;
 mod branches;
+mod conditions;
+mod crowds;
 mod forwarding;
 mod homes;
 mod input;
@@ -11,6 +13,7 @@ mod observing;
 mod ops;
 mod outcomes;
 mod overload;
+mod printing;
 mod states;
 mod support;
 mod tls;

@@ -24,7 +24,7 @@ fn install(site: &Site, (certificate, key): (String, String)) {
 fn site_of(authority: &CertificateAuthority) -> Site {
     let mut site = Site::new();
     site.ca_pem = Some(authority.pem());
-    site.write("ca.crt", &authority.pem());
+    site.write("ca.crt", authority.pem());
     install(&site, authority.issue("east"));
     site
 }
@@ -115,7 +115,7 @@ async fn the_authority_and_the_certificate_rotate_while_requests_go_on() {
     await_all(&old, &new, Some(101)).await;
     install(&site, new.issue("east"));
     await_all(&new, &old, Some(101)).await;
-    site.write("ca.crt", &new.pem());
+    site.write("ca.crt", new.pem());
     await_all(&new, &old, None).await;
 
     // Only connections made now show that the replicas also dial with the new files.
@@ -148,4 +148,31 @@ async fn a_member_with_another_shards_certificate_is_sent_nothing() {
 
     install_own(&site, authority.issue("east"));
     eventually("it to join", async || pair[1].status().await["role"] != "blank").await;
+}
+
+#[tokio::test]
+async fn pem_and_token_files_are_read_as_people_save_them() {
+    let forms: [fn(&str) -> Vec<u8>; 4] = [
+        |text| format!("\u{feff}{}", text.replace('\n', "\r\n")).into(),
+        |text| text.lines().flat_map(|line| format!("    {line} \n").into_bytes()).collect(),
+        |text| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        |text| text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+    ];
+    let authority = CertificateAuthority::new("ca");
+    let (mut site, ca) = (site_of(&authority), authority.pem());
+    let (certificate, key) = authority.issue("east");
+    for saved in forms {
+        site.write("tls.crt", saved(&certificate));
+        site.write("tls.key", saved(&key));
+        site.write("ca.crt", saved(&ca));
+        site.write("admin-token", saved(ADMIN));
+        let api = site.start("east", &flags()).await;
+        let args = ["admin", "init", "--ca", "ca.crt", "--token-file", "admin-token"];
+        let output = site.cli(&api, &args).await;
+        assert!(output.status.success(), "{output:?}");
+    }
+    site.write("tls.key", key.replace("PRIVATE", "ENCRYPTED PRIVATE"));
+    assert!(site.refusal(&flags()).await.contains("the private key is encrypted"));
+    site.write("tls.crt", CertificateDer::from_pem_slice(certificate.as_bytes()).unwrap());
+    assert!(site.refusal(&flags()).await.contains("tls.crt: it is DER"));
 }

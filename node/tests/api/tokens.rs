@@ -165,7 +165,7 @@ async fn tokens_rotate_while_requests_go_on() {
         site.write("token", &file.replace("{old}", APPLICATION).replace("{new}", "new"));
         let marker = format!("step-{step}");
         let admin = file.replace("{old}", ADMIN).replace("{new}", "new-admin");
-        site.write("admin-token", &format!("{admin}\n{marker}"));
+        site.write("admin-token", format!("{admin}\n{marker}"));
         for api in &replicas {
             eventually("the new files", async || {
                 replicas[1].with_token(current).transact(json!([put("a", step)])).await.ok();

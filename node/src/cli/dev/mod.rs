@@ -84,7 +84,7 @@ async fn operate(
     let client = Client::new(&directory, &Access::default())?;
     let sweepers = join_all(layout.shards.iter().map(|shard| Sweeper::start(&client, shard))).await;
     restarts.send_replace(Some(0));
-    let _ = writeln!(io::stdout(), "{}", greeting(layout, dir));
+    let _ = writeln!(io::stdout(), "{}", super::output::printable_lines(&greeting(layout, dir)));
     let sweepers = sweepers.into_iter().map(|sweeper| sweeper.run(restarts.subscribe()));
     tokio::join!(join_all(keepers.iter().map(Keeper::keep)), join_all(sweepers));
     Ok(())

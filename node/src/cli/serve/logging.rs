@@ -11,6 +11,8 @@ use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::registry::LookupSpan;
 
+use crate::cli::output::{printable, printable_json};
+
 #[derive(clap::Args, Clone)]
 pub struct Logging {
     /// How log lines are written
@@ -73,23 +75,22 @@ where
         // Either way, users' text is escaped and cannot start a line of its own.
         match self.format {
             Format::Json => {
-                let message = Value::from(fields.message);
+                let message = printable_json(&Value::from(fields.message).to_string());
                 write!(line, r#"{{"time":"{time}","level":"{level}","message":{message}"#)?;
-                fields
-                    .named
-                    .iter()
-                    .try_for_each(|(name, value)| write!(line, r#","{name}":{value}"#))?;
+                fields.named.iter().try_for_each(|(name, value)| {
+                    write!(line, r#","{name}":{}"#, printable_json(&value.to_string()))
+                })?;
                 writeln!(line, "}}")
             }
             Format::Text => {
-                write!(line, "{time} {level:5} {}", fields.message.replace(char::is_control, " "))?;
+                write!(line, "{time} {level:5} {}", printable(&fields.message))?;
                 for (name, value) in &fields.named {
                     match value
                         .as_str()
                         .filter(|text| text.bytes().all(|byte| byte.is_ascii_graphic()))
                     {
                         Some(word) => write!(line, " {name}={word}")?,
-                        None => write!(line, " {name}={value}")?,
+                        None => write!(line, " {name}={}", printable_json(&value.to_string()))?,
                     }
                 }
                 writeln!(line)

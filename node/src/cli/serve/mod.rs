@@ -15,7 +15,7 @@ use xashard_client::Address;
 use self::logging::Logging;
 use crate::http::{Limits, Server, accept, dialer};
 use crate::metrics::Metrics;
-use crate::routing::Service;
+use crate::routing::Dispatcher;
 use crate::runtime;
 use crate::runtime::Settings;
 use crate::security::{BrowserGuard, CredentialFiles};
@@ -50,7 +50,7 @@ pub struct Options {
 }
 
 /// Runs until SIGTERM or SIGINT. A fault of the disk ends it with an error.
-pub fn run(options: Options) -> anyhow::Result<()> {
+pub fn run(mut options: Options) -> anyhow::Result<()> {
     ensure!(
         options.listen.ip().is_loopback()
             || options.credentials.admin_token_file.is_some()
@@ -59,7 +59,7 @@ pub fn run(options: Options) -> anyhow::Result<()> {
         options.listen
     );
     options.logging.start(&options.settings.shard, &options.settings.name)?;
-    allow_all_files();
+    options.limits = options.limits.within_open_files(allow_all_files())?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let served = runtime.block_on(serve(options));
     // A DNS lookup that hangs must not hold up the exit.
@@ -82,13 +82,15 @@ async fn serve(options: Options) -> anyhow::Result<()> {
         runtime::start(options.settings, url.to_string(), dial, &metrics.registry)?;
     let mut replica = tokio::spawn(replica);
 
-    let service = Service::new(shard, handle.clone(), credentials.clone());
-    service.start_upkeep(
+    let (outgoing, surplus) =
+        (options.limits.outgoing_connections, options.limits.surplus_connections);
+    let dispatcher = Dispatcher::new(shard, handle.clone(), credentials.clone(), outgoing, surplus);
+    dispatcher.start_upkeep(
         Duration::from_secs(options.decision_retention_seconds.into()),
         metrics.clone(),
     );
     let browsers = BrowserGuard { own_host: url.authority().into(), any_host: options.insecure };
-    let server = Arc::new(Server::new(service, credentials, browsers, metrics, options.limits));
+    let server = Arc::new(Server::new(dispatcher, credentials, browsers, metrics, options.limits));
 
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
@@ -133,10 +135,11 @@ fn advertised(options: &Options, bound: SocketAddr) -> anyhow::Result<Address> {
     Ok(url)
 }
 
-/// The usual soft limit of 1,024 would let connections use up the files that the binlog needs.
-fn allow_all_files() {
+/// Raises the soft limit on open files, which is often only 1,024, and returns it.
+fn allow_all_files() -> u64 {
     let limit = getrlimit(Resource::Nofile);
-    if let Err(cause) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
-        tracing::warn!(%cause, "cannot raise the limit on open files: keep --max-connections below it");
-    }
+    // macOS has no hard limit, but refuses a soft one above 10,240.
+    let wanted = limit.maximum.or(limit.current.max(Some(10_240)));
+    setrlimit(Resource::Nofile, Rlimit { current: wanted, ..limit }).ok();
+    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
 }

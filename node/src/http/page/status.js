@@ -29,13 +29,17 @@ class Refusal extends Error {
   }
 }
 
+/** @param {string} text in which control and direction characters could hide or reorder the rest */
+const printable = (text) =>
+  text.replace(/[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu, (found) => `\\u{${found.charCodeAt(0).toString(16)}}`);
+
 /** @param {string} id */
 const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
 
 /** @type {(tag: string, children: Content | Content[], className?: string) => HTMLElement} */
 function element(tag, children, className = "") {
   const node = Object.assign(document.createElement(tag), { className });
-  node.append(...[children].flat());
+  node.append(...[children].flat().map((child) => (typeof child === "string" ? printable(child) : child)));
   return node;
 }
 
@@ -77,10 +81,10 @@ function firstFew(items, total, describe) {
 
 /** @param {Status} status */
 function showStatus(status) {
-  document.title = `${status.name} · xashard`;
+  document.title = `${printable(status.name)} · xashard`;
   byId("shard").textContent = status.shard;
   byId("identity").textContent =
-    `${status.name} · ${status.role} · term ${status.term} · uid ${status.uid ?? "none"} · version ${status.version}`;
+    `${printable(status.name)} · ${status.role} · term ${status.term} · uid ${status.uid ?? "none"} · version ${status.version}`;
 
   const kinds = [status.prepared, status.prepared_external];
   const prepared = kinds[0].count + kinds[1].count;
@@ -144,7 +148,7 @@ async function refresh() {
   } catch (error) {
     const needsToken = error instanceof Refusal && error.code === "UNAUTHORIZED";
     const cause = error instanceof Refusal ? error.message : "The replica does not answer.";
-    byId("problem").textContent = needsToken && !token ? "This replica needs a token." : cause;
+    byId("problem").textContent = needsToken && !token ? "This replica needs a token." : printable(cause);
     byId("problem").hidden = false;
     byId("branches").replaceChildren();
     byId("branches-note").textContent = "Unknown.";

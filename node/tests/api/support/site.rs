@@ -1,7 +1,7 @@
 //! Replicas started one by one with `xashard serve`, for flags that `xashard dev` has no use for.
 
 use std::fs;
-use std::process::Command;
+use std::process::{Command, Output};
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -18,6 +18,8 @@ pub struct Site {
     pub processes: Vec<Process>,
     /// If set, the replicas speak TLS and the test trusts this.
     pub ca_pem: Option<String>,
+    /// If set, the hard limit on open files of the replicas started from now on.
+    pub open_files: Option<u32>,
     dir: TempDir,
     ports: Ports,
 }
@@ -27,6 +29,7 @@ impl Site {
         let site = Self {
             processes: Vec::new(),
             ca_pem: None,
+            open_files: None,
             dir: TempDir::new().unwrap(),
             ports: Ports::claim(),
         };
@@ -36,7 +39,7 @@ impl Site {
     }
 
     /// Replaces the file in one step, as Kubernetes does.
-    pub fn write(&self, name: &str, content: &str) {
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
         let new = self.dir.path().join("new");
         fs::write(&new, content).unwrap();
         fs::rename(new, self.dir.path().join(name)).unwrap();
@@ -51,13 +54,22 @@ impl Site {
     pub fn spawn(&mut self, shard: &str, flags: &[&str]) -> Api {
         let number = self.processes.len() as u16;
         let name = format!("{shard}-{number}");
-        let mut command = Command::new(BINARY);
+        let limit = self.open_files.map_or(String::new(), |files| format!("ulimit -n {files} && "));
+        let mut command = Command::new("sh");
+        command.args(["-c", &format!(r#"{limit}exec "$0" "$@""#), BINARY]);
         command
             .current_dir(&self.dir)
             .env("XASHARD_LISTEN", format!("127.0.0.1:{}", self.ports.first + number));
         command.args(["serve", "--shard", shard, "--name", &name, "--dir", &name]).args(flags);
         self.processes.push(Process::spawn(&mut command, &self.dir.path().join(name + ".log")));
         Api::new(&self.url(number), self.ca_pem.as_deref())
+    }
+
+    /// Runs a command of the command line in the folder.
+    pub async fn cli(&self, api: &Api, args: &[&str]) -> Output {
+        let mut command = tokio::process::Command::new(BINARY);
+        command.current_dir(&self.dir).env("XASHARD_URL", &api.url).args(args);
+        command.output().await.unwrap()
     }
 
     /// A blank replica.

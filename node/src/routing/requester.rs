@@ -1,18 +1,17 @@
-//! Who sent a request.
+//! Who sent a request, and on what conditions.
 
 use std::time::Duration;
 
 use http::HeaderMap;
 use xashard_client::SHARD_HEADER;
 
-use crate::txn::Authority;
+use crate::txn::Conditions;
 
 /// Marks a request that a replica has forwarded. It goes no further, so there are no loops.
 pub const FORWARDED_HEADER: &str = "xashard-forwarded";
 
-#[derive(Clone, Copy)]
-pub struct Caller {
-    pub authority: Authority,
+pub struct Requester {
+    pub conditions: Conditions,
     pub sender: Sender,
 }
 

@@ -1,0 +1,106 @@
+//! The handlers of the routes that answer at once with one body.
+
+use std::sync::{Arc, LazyLock};
+
+use axum::extract::State;
+use axum::response::{IntoResponse, Response};
+use http::header::{CONTENT_SECURITY_POLICY, X_CONTENT_TYPE_OPTIONS};
+use xashard_client::wire::{Directory, Reply, Request, Verb};
+use xashard_client::{Code, Error};
+
+use super::admitted::{Admitted, RouteState};
+use super::body::{BodyLimit, OP_BYTES};
+use super::response::{self, JSON, TEXT};
+use super::target::Target;
+use super::{etag, openapi};
+use crate::routing::Served;
+
+const PAGE_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
+    connect-src 'self'; img-src data:; form-action 'none'; frame-ancestors 'none'; base-uri 'none'";
+
+pub type Parse = Arc<dyn Fn(&Target, &[u8]) -> Result<Request, Error> + Send + Sync>;
+
+/// Every route that is one [`Request`].
+pub async fn call(mut admitted: Admitted, parse: Parse, limit: BodyLimit) -> Response {
+    let Admitted { state, connection, target, body, .. } = &mut admitted;
+    let target = target.clone();
+    let parse = move |body: &[u8]| {
+        let request = parse(&target, body)?;
+        let ops = match &request {
+            Request::Xa(_, Verb::Start(work) | Verb::Ops(work)) => work.ops.len(),
+            Request::Transact(transact) => transact.ops.len(),
+            _ => 0,
+        };
+        Ok((request, ops * OP_BYTES))
+    };
+    let (request, share) = match state.server.bodies.read(body, limit, connection, parse).await {
+        Ok(read) => read,
+        Err(error) => return admitted.conclude(Err(error)),
+    };
+    // Who ends a branch by hand looks at it first, and these two never wait for a lock.
+    let is_urgent =
+        request.frees_locks() || matches!(request, Request::Status | Request::Inspect(_));
+    if !is_urgent && let Err(error) = admitted.check_room(share.is_some()) {
+        return admitted.conclude(Err(error));
+    }
+
+    let Admitted { state, connection, requester, target, .. } = admitted;
+    let Served { result, primary_url, share } =
+        state.server.dispatcher.answer(request, &requester).await;
+    state.count(target.xid_text(), requester.sender, result.as_ref());
+    let precondition = requester.conditions.precondition.as_deref();
+    let (tag, instead) = match &result {
+        Ok(Reply::Json(value)) => Some(etag::judge_read(value, precondition)).unzip(),
+        _ => (None, None),
+    };
+    let response = match (result, instead.flatten()) {
+        (_, Some(instead)) => instead,
+        (Ok(reply), None) => {
+            response::typed(JSON, state.server.answers.encode([reply], share, &connection).await)
+        }
+        (Err(error), None) if error.code == Code::Integrity && precondition.is_some() => {
+            etag::failed(&error)
+        }
+        (Err(error), None) => response::failure(&error),
+    };
+    response::forwarded((tag, response).into_response(), primary_url)
+}
+
+pub async fn directory(Admitted { state, connection, .. }: Admitted) -> Response {
+    let directory = state.server.dispatcher.handle().routing_state().borrow().directory.clone();
+    let directory = Directory::from((*directory).clone());
+    response::typed(JSON, state.server.answers.encode([directory], None, &connection).await)
+}
+
+pub async fn health() -> &'static str {
+    "ok\n"
+}
+
+pub async fn readiness(State(state): State<Arc<RouteState>>) -> Response {
+    let server = &state.server;
+    if server.is_stopping() || !server.dispatcher.handle().routing_state().borrow().ready {
+        return response::failure(&Error::unavailable(
+            "the replica is blank, catching up, stopping or without a primary: see /v1/status",
+        ));
+    }
+    response::typed(TEXT, "ok\n")
+}
+
+pub async fn metrics(State(state): State<Arc<RouteState>>) -> Response {
+    match state.server.dispatcher.status().await {
+        Ok(status) => {
+            response::typed(prometheus::TEXT_FORMAT, state.server.metrics.render(&status))
+        }
+        Err(error) => response::failure(&error),
+    }
+}
+
+pub async fn document() -> Response {
+    static DOCUMENT: LazyLock<String> = LazyLock::new(|| format!("{:#}\n", openapi::document()));
+    response::typed(JSON, DOCUMENT.as_str())
+}
+
+/// The layer on the status page's files.
+pub async fn confine_page(page: Response) -> impl IntoResponse {
+    ([(CONTENT_SECURITY_POLICY, PAGE_POLICY), (X_CONTENT_TYPE_OPTIONS, "nosniff")], page)
+}

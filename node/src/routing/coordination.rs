@@ -1,0 +1,44 @@
+//! Coordinates a transaction across shards, and charges the results that it gathers on the way.
+
+use std::cell::RefCell;
+
+use xashard_client::wire::{Reply, Request, Transact};
+use xashard_client::{Coordinator, Error, Transport};
+
+use super::shards::Shards;
+use super::to_primary::Served;
+use crate::budget::Share;
+
+tokio::task_local! {
+    /// One shard's results are held while the transaction waits for the next shard's locks.
+    static GATHERED: RefCell<Vec<Share>>;
+}
+
+pub struct Coordination(Coordinator<ChargingShards>);
+
+#[derive(Clone)]
+struct ChargingShards(Shards);
+
+impl Transport for ChargingShards {
+    async fn call(&self, shard: &str, request: Request) -> Result<Reply, Error> {
+        let result = self.0.call(shard, request).await;
+        GATHERED.try_with(|shares| shares.borrow_mut().push(self.0.own.charge(&result))).ok();
+        result
+    }
+}
+
+impl Coordination {
+    pub fn new(shards: Shards) -> Self {
+        Self(Coordinator::new(ChargingShards(shards)))
+    }
+
+    pub async fn run(&self, own_shard: &str, transact: Transact) -> Served {
+        let running = async {
+            let (result, second_phase) = self.0.transact(own_shard, transact).await;
+            tokio::spawn(second_phase.run());
+            let share = GATHERED.with(RefCell::take).into_iter().reduce(Share::join);
+            Served { share, ..result.map(Reply::from).into() }
+        };
+        GATHERED.scope(RefCell::default(), running).await
+    }
+}
