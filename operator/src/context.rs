@@ -12,7 +12,7 @@ use crate::config::Config;
 use crate::crd::{Shard, Why};
 use crate::metrics::Metrics;
 use crate::names::{MOST_REPLICAS, namespace};
-use crate::neighbourhood::Neighbourhood;
+use crate::namespace_shards::NamespaceShards;
 use crate::probe::Probes;
 
 pub struct Context {
@@ -22,7 +22,7 @@ pub struct Context {
     pub metrics: Metrics,
     memories: Mutex<HashMap<ShardKey, Arc<Memory>>>,
     /// By namespace, as of one version of the cache of Shards.
-    neighbourhoods: Mutex<(u64, HashMap<String, Arc<Neighbourhood>>)>,
+    shards_by_namespace: Mutex<(u64, HashMap<String, Arc<NamespaceShards>>)>,
 }
 
 /// The namespace, name and uid.
@@ -67,7 +67,7 @@ impl Context {
             caches,
             metrics,
             memories: Mutex::default(),
-            neighbourhoods: Mutex::default(),
+            shards_by_namespace: Mutex::default(),
         }
     }
 
@@ -87,12 +87,12 @@ impl Context {
     }
 
     /// It is built once for all its Shards, or a reconcile would cost more with each neighbour.
-    pub fn neighbourhood(&self, namespace: &str) -> Arc<Neighbourhood> {
-        let (shards, mut built) = (&self.caches.shards, lock(&self.neighbourhoods));
+    pub fn namespace_shards(&self, namespace: &str) -> Arc<NamespaceShards> {
+        let (shards, mut built) = (&self.caches.shards, lock(&self.shards_by_namespace));
         if built.0 != shards.version() {
             *built = (shards.version(), HashMap::new());
         }
-        let build = || Neighbourhood::new(shards.filter(namespace, |_| true)).into();
+        let build = || NamespaceShards::new(shards.filter(namespace, |_| true)).into();
         built.1.entry(namespace.into()).or_insert_with(build).clone()
     }
 

@@ -11,7 +11,7 @@ mod fixtures;
 mod keys;
 mod metrics;
 mod names;
-mod neighbourhood;
+mod namespace_shards;
 mod objects;
 mod probe;
 mod quantity;

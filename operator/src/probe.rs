@@ -19,7 +19,7 @@ const PAUSE: Duration = Duration::from_millis(400);
 const TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A replica's status, or why there is none.
-pub type Answer = Result<Status, String>;
+pub type ProbeResult = Result<Status, String>;
 
 #[derive(Default)]
 pub struct Probes {
@@ -30,7 +30,7 @@ pub struct Probes {
 }
 
 struct Probe {
-    latest: watch::Sender<Answer>,
+    latest: watch::Sender<ProbeResult>,
     task: JoinHandle<()>,
 }
 
@@ -69,7 +69,7 @@ impl Probes {
         }
     }
 
-    pub fn latest(&self, pod: &Pod) -> Option<Answer> {
+    pub fn latest(&self, pod: &Pod) -> Option<ProbeResult> {
         Some(self.by_pod_uid.get(&pod.uid())?.latest.borrow().clone())
     }
 
@@ -77,15 +77,15 @@ impl Probes {
     pub fn refresh(&self, shard: &Shard, pods: &[&Arc<Pod>]) -> impl Future<Output = ()> + use<> {
         let questions = pods.iter().filter_map(|pod| {
             let latest = self.by_pod_uid.get(&pod.uid())?.latest.clone();
-            let target = Target::new(shard, pod, &self.access);
+            let target = ProbedPod::new(shard, pod, &self.access);
             Some(async move { latest.send_replace(target.ask().await) })
         });
         let questions = futures::future::join_all(questions);
         async move { drop(questions.await) }
     }
 
-    fn start(&self, shard: &Shard, pod: &Pod, latest: watch::Sender<Answer>) -> Probe {
-        let (target, sender) = (Target::new(shard, pod, &self.access), latest.clone());
+    fn start(&self, shard: &Shard, pod: &Pod, latest: watch::Sender<ProbeResult>) -> Probe {
+        let (target, sender) = (ProbedPod::new(shard, pod, &self.access), latest.clone());
         let task = tokio::spawn(async move {
             loop {
                 drop(sender.send_replace(target.ask().await));
@@ -97,12 +97,12 @@ impl Probes {
 }
 
 /// One replica to ask.
-pub struct Target {
+pub struct ProbedPod {
     pod: String,
     endpoint: Result<Endpoint, String>,
 }
 
-impl Target {
+impl ProbedPod {
     pub fn new(shard: &Shard, pod: &Pod, access: &Access) -> Self {
         let pod = pod.name_any();
         let endpoint =
@@ -110,7 +110,7 @@ impl Target {
         Self { pod, endpoint: endpoint.map(|endpoint| endpoint.with_timeout(TIMEOUT)) }
     }
 
-    pub async fn ask(&self) -> Answer {
+    pub async fn ask(&self) -> ProbeResult {
         let status =
             self.endpoint.as_ref()?.status().await.map_err(|error| error.message.clone())?;
         if status.name != self.pod {

@@ -9,8 +9,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use serde::Serialize;
 use tokio::sync::oneshot;
 
+use super::encoded::are_large;
 use super::replicas::Replicas;
-use super::route::are_large;
 use crate::limits::{BATCH_CALLS, DEFAULT_LOCK_WAIT_MS};
 use crate::wire::{Answer, CallAnswer, Verb};
 use crate::{Error, Xid};
@@ -19,7 +19,7 @@ use crate::{Error, Xid};
 const CALL_BYTES: usize = 16 << 10;
 
 /// `None` if the call had no effect, and is to be sent alone.
-type Answered = Option<Result<Answer, Error>>;
+type CallResult = Option<Result<Answer, Error>>;
 
 /// Batches that are not yet sent, oldest first. For each, one task is about to run.
 #[derive(Clone, Default)]
@@ -28,18 +28,18 @@ pub(super) struct Batcher(Arc<Mutex<VecDeque<Gathered>>>);
 struct Gathered {
     /// The JSON of the batch, less its closing brackets.
     body: Vec<u8>,
-    callers: Vec<Option<oneshot::Sender<Answered>>>,
+    callers: Vec<Option<oneshot::Sender<CallResult>>>,
 }
 
 /// A [`Call`](crate::wire::Call) that borrows.
 #[derive(Serialize)]
-struct Call<'a> {
+struct CallRef<'a> {
     xid: &'a Xid,
     verb: &'a Verb,
 }
 
 impl Batcher {
-    pub async fn call(&self, replicas: &Arc<Replicas>, xid: &Xid, verb: &Verb) -> Answered {
+    pub async fn call(&self, replicas: &Arc<Replicas>, xid: &Xid, verb: &Verb) -> CallResult {
         if let Verb::Start(work) | Verb::Ops(work) = verb {
             // A batch has one time limit for all its calls.
             let goes_on = matches!(verb, Verb::Ops(_)) || work.join || work.resume;
@@ -52,7 +52,7 @@ impl Batcher {
             }
         }
         let mut call = Vec::with_capacity(512);
-        serde_json::to_writer(&mut call, &Call { xid, verb }).expect("a wire type is JSON");
+        serde_json::to_writer(&mut call, &CallRef { xid, verb }).expect("a wire type is JSON");
         if call.len() > CALL_BYTES {
             return None;
         }
@@ -62,7 +62,7 @@ impl Batcher {
         })
     }
 
-    fn add(&self, replicas: &Arc<Replicas>, call: Vec<u8>) -> oneshot::Receiver<Answered> {
+    fn add(&self, replicas: &Arc<Replicas>, call: Vec<u8>) -> oneshot::Receiver<CallResult> {
         let (caller, answered) = oneshot::channel();
         let mut batches = self.lock();
         if let Some(open) = batches.back_mut().filter(|last| last.callers.len() < BATCH_CALLS) {

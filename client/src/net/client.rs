@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use tokio::time::sleep;
 
 use super::batcher::Batcher;
+use super::encoded::Encoded;
 use super::replicas::{RETRY_PAUSE, Replicas};
-use super::route::Route;
 use super::{Access, Endpoint};
 use crate::wire::{Directory, Reply, Request};
 use crate::{Code, Error, Transport};
@@ -53,10 +53,10 @@ impl Client {
 
     async fn call_alone(&self, replicas: &Replicas, request: Request) -> Result<Reply, Error> {
         let wants_primary = request == Request::Status;
-        let (route, began) = (Route::encode(request).await, Instant::now());
+        let (encoded, began) = (Encoded::encode(request).await, Instant::now());
         let mut tries: usize = 0;
         loop {
-            match replicas.ask(&route, wants_primary).await {
+            match replicas.ask(&encoded, wants_primary).await {
                 Err(error) if error.another_replica_may_help() => {
                     tries += 1;
                     if tries >= replicas.count() {

@@ -15,9 +15,9 @@ use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
 use super::allowance::Charge;
+use super::encoded::{Encoded, LARGE_BYTES};
 use super::pool::{IDLE_LIMIT, Pool};
 use super::replicas::RETRY_PAUSE;
-use super::route::{LARGE_BYTES, Route};
 use super::{Access, Address};
 use crate::limits::DEFAULT_LOCK_WAIT_MS;
 use crate::wire::{Branch, BranchState, CallAnswer, Directory, Reply, Request, Status};
@@ -47,13 +47,13 @@ pub(super) type Hinted<R> = (Result<R, Error>, Option<Address>);
 /// never left this process.
 #[derive(Clone)]
 pub struct Endpoint {
-    shared: Arc<Shared>,
+    destination: Arc<Destination>,
     timeout: Option<Duration>,
     headers: Vec<(HeaderName, HeaderValue)>,
     query: Vec<(&'static str, String)>,
 }
 
-struct Shared {
+struct Destination {
     address: Address,
     host: HeaderValue,
     access: Access,
@@ -67,8 +67,14 @@ impl Endpoint {
             return Err(Error::invalid(format!("{url} uses TLS: give the CA that signed for it")));
         }
         let host = address.authority().try_into().expect("an authority is a header value");
-        let shared = Shared { address, host, access: access.clone(), pool: Pool::default() };
-        Ok(Self { shared: Arc::new(shared), timeout: None, headers: Vec::new(), query: Vec::new() })
+        let destination =
+            Destination { address, host, access: access.clone(), pool: Pool::default() };
+        Ok(Self {
+            destination: Arc::new(destination),
+            timeout: None,
+            headers: Vec::new(),
+            query: Vec::new(),
+        })
     }
 
     /// Gives up on each request after `timeout`, lock waits included.
@@ -89,12 +95,13 @@ impl Endpoint {
     }
 
     pub fn address(&self) -> &Address {
-        &self.shared.address
+        &self.destination.address
     }
 
     pub async fn call(&self, request: Request) -> Result<Reply, Error> {
-        let add = |route: Route, (name, value): &(&str, String)| route.query(name, Some(value));
-        self.follow(&self.query.iter().fold(Route::encode(request).await, add)).await.0
+        let add =
+            |encoded: Encoded, (name, value): &(&str, String)| encoded.query(name, Some(value));
+        self.follow(&self.query.iter().fold(Encoded::encode(request).await, add)).await.0
     }
 
     pub async fn status(&self) -> Result<Status, Error> {
@@ -123,18 +130,18 @@ impl Endpoint {
         connection.send_request(self.sign(request)).await.map_err(|cause| self.lost(&cause))
     }
 
-    pub(super) async fn follow(&self, route: &Route) -> Hinted<Reply> {
-        let limit = ANSWER_LIMIT.saturating_add(route.wait);
+    pub(super) async fn follow(&self, encoded: &Encoded) -> Hinted<Reply> {
+        let limit = ANSWER_LIMIT.saturating_add(encoded.wait);
         let extension = async {
-            if let Some(xid) = route.branch.as_ref().filter(|_| self.timeout.is_none()) {
+            if let Some(xid) = encoded.branch.as_ref().filter(|_| self.timeout.is_none()) {
                 Box::pin(self.outlast_active(xid)).await;
             }
         };
         let sending = async {
-            self.send_within(limit, extension, route.urgent, route.to_http()?, |_| {}).await
+            self.send_within(limit, extension, encoded.urgent, encoded.to_http()?, |_| {}).await
         };
         match sending.await {
-            Ok(response) => self.read(response, route.decode).await,
+            Ok(response) => self.read(response, encoded.decode).await,
             Err(error) => (Err(error), None),
         }
     }
@@ -235,7 +242,7 @@ impl Endpoint {
         result.map_err(|error| {
             // What broke this connection has probably broken the idle ones.
             if !error.past_limit {
-                self.shared.pool.clear();
+                self.destination.pool.clear();
             }
             error.with(|error| error.safe_to_retry = only_reads || !sent)
         })
@@ -250,7 +257,7 @@ impl Endpoint {
     ) -> Result<Response<Bytes>, Error> {
         let only_reads = request.method() == Method::GET;
         loop {
-            let ((mut connection, may_pool), reused) = match self.shared.pool.take() {
+            let ((mut connection, may_pool), reused) = match self.destination.pool.take() {
                 Some(connection) => ((connection, true), true),
                 None => (self.connect(urgent).await?, false),
             };
@@ -263,7 +270,7 @@ impl Endpoint {
                 Ok(response) => {
                     let whole = self.collect(response, only_reads, take).await?;
                     if may_pool {
-                        self.shared.pool.keep(connection);
+                        self.destination.pool.keep(connection);
                     }
                     return Ok(whole);
                 }
@@ -306,7 +313,7 @@ impl Endpoint {
 
     /// The answer to a write is waited for, since it cannot be had again.
     async fn room_for(&self, bytes: usize, may_refuse: bool) -> Result<Option<Charge>, Error> {
-        let Some(allowance) = &self.shared.access.allowance else { return Ok(None) };
+        let Some(allowance) = &self.destination.access.allowance else { return Ok(None) };
         loop {
             match allowance.charge(bytes) {
                 None if may_refuse => {
@@ -331,7 +338,7 @@ impl Endpoint {
                 "cannot connect to {address} ({cause}): check the URL, and that the replica runs"
             ))
         };
-        let (place, may_pool) = match &self.shared.access.allowance {
+        let (place, may_pool) = match &self.destination.access.allowance {
             Some(allowance) => Some(allowance.open(urgent).await?).unzip(),
             None => (None, None),
         };
@@ -339,16 +346,18 @@ impl Endpoint {
         if place.is_some() {
             builder.max_buf_size(FREE_BYTES);
         }
-        let stream =
-            address.connect(self.shared.access.tls()).await.map_err(|cause| unreachable(&cause))?;
+        let stream = address
+            .connect(self.destination.access.tls())
+            .await
+            .map_err(|cause| unreachable(&cause))?;
         let (sender, driver) =
             builder.handshake(TokioIo::new(stream)).await.map_err(|cause| unreachable(&cause))?;
-        let shared = Arc::downgrade(&self.shared);
+        let destination = Arc::downgrade(&self.destination);
         tokio::spawn(async move {
             tokio::pin!(driver);
             // An endpoint that is no longer used must give its connections back too.
             while timeout(IDLE_LIMIT, &mut driver).await.is_err() {
-                shared.upgrade().inspect(|shared| shared.pool.close_old());
+                destination.upgrade().inspect(|destination| destination.pool.close_old());
             }
             drop(place);
         });
@@ -357,9 +366,9 @@ impl Endpoint {
 
     fn sign<B>(&self, mut request: http::Request<B>) -> http::Request<B> {
         let headers = request.headers_mut();
-        headers.insert(HOST, self.shared.host.clone());
+        headers.insert(HOST, self.destination.host.clone());
         headers.extend(self.headers.iter().cloned());
-        if let Some(authorization) = &self.shared.access.authorization {
+        if let Some(authorization) = &self.destination.access.authorization {
             headers.entry(AUTHORIZATION).or_insert_with(|| authorization.clone());
         }
         request

@@ -5,10 +5,10 @@ mod address;
 mod allowance;
 mod batcher;
 mod client;
+mod encoded;
 mod endpoint;
 mod pool;
 mod replicas;
-mod route;
 
 pub use access::{Access, crypto_provider, saved_text, unindented_pem};
 pub use address::{Address, Stream};

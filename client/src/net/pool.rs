@@ -13,19 +13,19 @@ pub(super) const IDLE_LIMIT: Duration = Duration::from_secs(4);
 /// Each idle connection holds a file here, and one of the node's places.
 const IDLE_CONNECTIONS: usize = 512;
 
-pub(super) type Connection = SendRequest<Full<Bytes>>;
+pub(super) type Pooled = SendRequest<Full<Bytes>>;
 
 /// The oldest connection is at the front.
 #[derive(Default)]
-pub(super) struct Pool(Mutex<VecDeque<(Instant, Connection)>>);
+pub(super) struct Pool(Mutex<VecDeque<(Instant, Pooled)>>);
 
 impl Pool {
-    pub fn take(&self) -> Option<Connection> {
+    pub fn take(&self) -> Option<Pooled> {
         self.close_old();
         self.lock().pop_back().map(|(_, connection)| connection)
     }
 
-    pub fn keep(&self, connection: Connection) {
+    pub fn keep(&self, connection: Pooled) {
         let mut idle = self.lock();
         if idle.len() == IDLE_CONNECTIONS {
             idle.pop_front();
@@ -42,7 +42,7 @@ impl Pool {
         self.lock().clear();
     }
 
-    fn lock(&self) -> MutexGuard<'_, VecDeque<(Instant, Connection)>> {
+    fn lock(&self) -> MutexGuard<'_, VecDeque<(Instant, Pooled)>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

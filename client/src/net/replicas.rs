@@ -10,8 +10,8 @@ use http::{HeaderName, HeaderValue};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::encoded::Encoded;
 use super::endpoint::Hinted;
-use super::route::Route;
 use super::{Access, Address, Endpoint, SHARD_HEADER};
 use crate::wire::{CallAnswer, Reply, Role};
 use crate::{Code, Error};
@@ -51,11 +51,11 @@ impl Replicas {
     }
 
     /// Asks the preferred replica, once.
-    pub async fn ask(&self, route: &Route, wants_primary: bool) -> Result<Reply, Error> {
+    pub async fn ask(&self, encoded: &Encoded, wants_primary: bool) -> Result<Reply, Error> {
         let asked = self.preferred.load(Ordering::Relaxed);
         let endpoint = &self.endpoints[asked];
         let asking = async {
-            match endpoint.follow(route).await {
+            match endpoint.follow(encoded).await {
                 // A status is never forwarded, and that of a blank or cut-off replica would mislead.
                 (Ok(Reply::Status(status)), primary)
                     if wants_primary && status.role != Role::Primary =>
@@ -66,7 +66,7 @@ impl Replicas {
                 answered => answered,
             }
         };
-        self.watch(asked, route.only_reads, asking).await
+        self.watch(asked, encoded.only_reads, asking).await
     }
 
     pub async fn ask_batch(

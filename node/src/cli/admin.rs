@@ -8,7 +8,7 @@ use xashard_client::{Client, Code, Endpoint, Error, Transport};
 
 use super::formation::Survey;
 use super::output::{note, table};
-use super::target::Remote;
+use super::remote::Remote;
 use super::{compare, status};
 
 /// How long a change of members may fail before the command gives up. A long clone is no failure.

@@ -14,7 +14,7 @@ use xashard_client::wire::{Role, Status};
 use xashard_client::{Code, Endpoint, Error, refusal};
 
 use super::output::or_dash;
-use super::target::{Remote, unreadable};
+use super::remote::{Remote, unreadable};
 
 const READY_WAIT: Duration = Duration::from_secs(10);
 const CHUNK_BYTES: usize = 256 << 10;
@@ -22,20 +22,20 @@ const CHUNK_BYTES: usize = 256 << 10;
 const SILENCE_LIMIT: Duration = Duration::from_secs(120);
 
 #[derive(clap::Args)]
-pub struct Backup {
+pub struct BackupOptions {
     /// Where to write it, or - for standard output. An older file is replaced only by a whole backup
     file: PathBuf,
 }
 
 #[derive(clap::Args)]
-pub struct Restore {
+pub struct RestoreOptions {
     file: PathBuf,
     /// Take no writes until the shard has this many voters
     #[arg(long, default_value_t = 1)]
     replicas: usize,
 }
 
-pub async fn backup(remote: &Remote, Backup { file }: Backup) -> Result<()> {
+pub async fn backup(remote: &Remote, BackupOptions { file }: BackupOptions) -> Result<()> {
     if file == Path::new("-") {
         return download(&remote.endpoint, &mut tokio::io::stdout()).await.map(drop);
     }
@@ -53,7 +53,10 @@ pub async fn backup(remote: &Remote, Backup { file }: Backup) -> Result<()> {
     })
 }
 
-pub async fn restore(remote: &Remote, Restore { file, replicas }: Restore) -> Result<()> {
+pub async fn restore(
+    remote: &Remote,
+    RestoreOptions { file, replicas }: RestoreOptions,
+) -> Result<()> {
     let mut status = upload(&remote.endpoint, &file, replicas).await?;
     // The replica answers before it has elected itself. The restore is done, whatever follows.
     let deadline = Instant::now() + READY_WAIT;

@@ -12,7 +12,7 @@ use xashard_client::wire::{Admin, Answer, Checksum, Member, Request};
 use xashard_client::{Code, Error};
 
 use super::output::table;
-use super::target::Remote;
+use super::remote::Remote;
 
 /// How far ahead to aim, in turn. An idle shard needs no lead, and a busy one overtakes a short one.
 const LEADS: [u64; 5] = [0, 64, 512, 4096, 32_768];

@@ -7,10 +7,10 @@ use xashard_client::wire::{Answer, Consistency, Page, Request, Scan, TableList};
 use xashard_client::{Error, Gtid, Json, limits};
 
 use super::output::{Output, note, printable, table};
-use super::target::Remote;
+use super::remote::Remote;
 
 #[derive(clap::Args)]
-pub struct Key {
+pub struct TableAndKey {
     table: String,
     key: String,
 }
@@ -18,7 +18,7 @@ pub struct Key {
 #[derive(clap::Args)]
 pub struct Get {
     #[command(flatten)]
-    key: Key,
+    key: TableAndKey,
     #[command(flatten)]
     freshness: Freshness,
 }
@@ -26,7 +26,7 @@ pub struct Get {
 #[derive(clap::Args)]
 pub struct Put {
     #[command(flatten)]
-    key: Key,
+    key: TableAndKey,
     /// JSON, or - to read it from standard input
     #[arg(allow_negative_numbers = true)]
     value: String,
@@ -68,13 +68,19 @@ impl Freshness {
     }
 }
 
-pub async fn get(remote: &Remote, Get { key: Key { table, key }, freshness }: Get) -> Result<()> {
+pub async fn get(
+    remote: &Remote,
+    Get { key: TableAndKey { table, key }, freshness }: Get,
+) -> Result<()> {
     let value: Json =
         remote.call(Request::Get { table, key, consistency: freshness.consistency() }).await?;
     Output { json: true }.show(&value, String::new)
 }
 
-pub async fn put(remote: &Remote, Put { key: Key { table, key }, value }: Put) -> Result<()> {
+pub async fn put(
+    remote: &Remote,
+    Put { key: TableAndKey { table, key }, value }: Put,
+) -> Result<()> {
     let text = if value == "-" { read_stdin()? } else { value };
     let value = text.trim_start_matches('\u{feff}').parse().map_err(|error: Error| {
         error.with(|error| error.message += r#": write a string with its quotes, as '"text"'"#)
@@ -82,7 +88,7 @@ pub async fn put(remote: &Remote, Put { key: Key { table, key }, value }: Put) -
     remote.output.done(&remote.call(Request::Put { table, key, value }).await?, "written")
 }
 
-pub async fn delete(remote: &Remote, Key { table, key }: Key) -> Result<()> {
+pub async fn delete(remote: &Remote, TableAndKey { table, key }: TableAndKey) -> Result<()> {
     let answer: Answer = remote.call(Request::Delete { table, key }).await?;
     let was_absent = answer.results.iter().flatten().any(|result| result.found == Some(false));
     remote.output.done(&answer, if was_absent { "already absent" } else { "deleted" })

@@ -1,7 +1,7 @@
 //! The `xashard` command.
 //!
 //! `serve` runs a replica, and `dev` a cluster of them. `binlog` and `verify` read a stopped
-//! replica's folder. Every other command is a client: `target` turns its flags into a `Remote`, the
+//! replica's folder. Every other command is a client: `remote` turns its flags into a `Remote`, the
 //! command sends requests through that, `output` prints the result, and `exit` turns an error into
 //! the exit code.
 //!
@@ -27,10 +27,10 @@ mod exit;
 mod formation;
 mod offline;
 mod output;
+mod remote;
 mod resolve;
 mod serve;
 mod status;
-mod target;
 mod xa;
 
 use std::ffi::OsString;
@@ -40,7 +40,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use self::target::{Remote, Target};
+use self::remote::{Remote, RemoteFlags};
 
 /// A sharded, replicated key-value store whose XA survives any crash
 #[derive(Parser)]
@@ -60,7 +60,7 @@ enum Command {
     /// Run one replica
     Serve(Box<serve::Options>),
     /// Show a replica's state, and its shard's members
-    Status(Target),
+    Status(RemoteFlags),
     /// List and end XA branches
     Xa(At<xa::Options>),
     /// End a shard's prepared branches as their homes decided
@@ -70,17 +70,17 @@ enum Command {
     /// Set a key's value
     Put(At<data::Put>),
     /// Delete a key
-    Delete(At<data::Key>),
+    Delete(At<data::TableAndKey>),
     /// List keys and values, in order
     Scan(At<data::List>),
     /// List a shard's tables
-    Tables(Target),
+    Tables(RemoteFlags),
     /// Form, change and check a shard
     Admin(At<admin::Options>),
     /// Write a snapshot of a running shard to a file
-    Backup(At<backup::Backup>),
+    Backup(At<backup::BackupOptions>),
     /// Start a new shard from a backup, on a blank replica
-    Restore(At<backup::Restore>),
+    Restore(At<backup::RestoreOptions>),
     /// List the events in a stopped replica's folder
     Binlog(offline::Options),
     /// Check that a stopped replica's binlog, engines and executed GTIDs agree
@@ -97,7 +97,7 @@ struct At<O: Args> {
     #[command(flatten)]
     options: O,
     #[command(flatten)]
-    target: Target,
+    flags: RemoteFlags,
 }
 
 pub fn main() -> ExitCode {
@@ -126,14 +126,14 @@ fn run(command: Command) -> Result<()> {
     match command {
         Command::Dev(options) => block_on(dev::run(options)),
         Command::Serve(options) => serve::run(*options),
-        Command::Status(target) => ask(target, status::run),
+        Command::Status(flags) => ask(flags, status::run),
         Command::Xa(at) => at.ask(xa::run),
         Command::Resolve(at) => at.ask(resolve::run),
         Command::Get(at) => at.ask(data::get),
         Command::Put(at) => at.ask(data::put),
         Command::Delete(at) => at.ask(data::delete),
         Command::Scan(at) => at.ask(data::scan),
-        Command::Tables(target) => ask(target, data::tables),
+        Command::Tables(flags) => ask(flags, data::tables),
         Command::Admin(at) => at.ask(admin::run),
         Command::Backup(at) => at.ask(backup::backup),
         Command::Restore(at) => at.ask(backup::restore),
@@ -150,12 +150,12 @@ fn run(command: Command) -> Result<()> {
 
 impl<O: Args> At<O> {
     fn ask(self, command: impl AsyncFnOnce(&Remote, O) -> Result<()>) -> Result<()> {
-        ask(self.target, async |remote| command(remote, self.options).await)
+        ask(self.flags, async |remote| command(remote, self.options).await)
     }
 }
 
-fn ask(target: Target, command: impl AsyncFnOnce(&Remote) -> Result<()>) -> Result<()> {
-    let remote = target.open()?;
+fn ask(flags: RemoteFlags, command: impl AsyncFnOnce(&Remote) -> Result<()>) -> Result<()> {
+    let remote = flags.open()?;
     block_on(command(&remote)).inspect_err(|error| remote.output.failure(error))
 }
 

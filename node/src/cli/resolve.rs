@@ -5,7 +5,7 @@ use serde::Serialize;
 use xashard_client::resolver::{Resolution, Resolved, Sweep, sweep};
 
 use super::output::{age, name_of, table};
-use super::target::Remote;
+use super::remote::Remote;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -21,7 +21,7 @@ pub struct Options {
 }
 
 #[derive(Serialize)]
-struct Report<'a> {
+struct SweepReport<'a> {
     shard: &'a str,
     dry_run: bool,
     #[serde(flatten)]
@@ -64,7 +64,7 @@ pub async fn run(
     let options = Sweep { dry_run, min_age_ms: u64::from(min_age_seconds) * 1000 };
     let branches = &sweep(&remote.client(shard).await?, shard, options).await?;
     let totals = Totals::of(branches);
-    remote.output.show(&Report { shard, dry_run, totals, branches }, || {
+    remote.output.show(&SweepReport { shard, dry_run, totals, branches }, || {
         if branches.is_empty() {
             return format!("shard {shard} has nothing to resolve");
         }

@@ -4,7 +4,7 @@ use anyhow::Result;
 use xashard_client::wire::{PreparedSummary, Status};
 
 use super::output::{age, or_dash, table};
-use super::target::Remote;
+use super::remote::Remote;
 
 pub async fn run(remote: &Remote) -> Result<()> {
     show(remote, &remote.endpoint.status().await?)

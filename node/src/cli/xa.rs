@@ -10,7 +10,7 @@ use xashard_client::wire::{
 use xashard_client::{Code, Error, Gtid, Xid};
 
 use super::output::{age, name_of, or_dash, table};
-use super::target::Remote;
+use super::remote::Remote;
 
 /// Keys cost a request for each branch, so a long list has them only for its oldest branches, and
 /// for those that something waits on.
@@ -30,15 +30,15 @@ enum Command {
     /// Show all keys that a branch holds, and all who wait for it
     Show { xid: Xid },
     /// Commit a prepared branch, unless its home decided otherwise
-    Commit(End),
+    Commit(EndOptions),
     /// Roll a branch back, unless its home decided otherwise
-    Rollback(End),
+    Rollback(EndOptions),
     /// Remove a heuristic branch from the list
     Forget { xid: Xid },
 }
 
 #[derive(clap::Args)]
-struct End {
+struct EndOptions {
     xid: Xid,
     /// Act only on the branch that was prepared at this GTID
     #[arg(long)]
@@ -153,7 +153,11 @@ fn first_few(total: usize, names: impl Iterator<Item = String>) -> String {
     or_dash((!names.is_empty()).then(|| names.join(" ")))
 }
 
-async fn end(remote: &Remote, End { xid, gtid, force }: End, outcome: Outcome) -> Result<()> {
+async fn end(
+    remote: &Remote,
+    EndOptions { xid, gtid, force }: EndOptions,
+    outcome: Outcome,
+) -> Result<()> {
     // A node takes an administrator's plain word, but asks the home before it forces anything.
     let checked = if force { None } else { check_home(remote, &xid, outcome).await? };
     let finish = Finish { gtid: gtid.or(checked), heuristic: force, ..Finish::default() };

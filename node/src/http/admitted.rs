@@ -14,9 +14,9 @@ use xashard_client::{Code, Error, SHARD_HEADER};
 
 use super::body::{BodyLimit, no_room};
 use super::connection::Connection;
+use super::parameters::Parameters;
 use super::route::Route;
 use super::server::Server;
-use super::target::Target;
 use super::{etag, response};
 use crate::routing::{Requester, Sender};
 use crate::txn::{Authority, Conditions};
@@ -39,7 +39,7 @@ pub struct Admitted {
     pub state: Arc<RouteState>,
     pub connection: Arc<Connection>,
     pub requester: Requester,
-    pub target: Target,
+    pub parameters: Parameters,
     pub body: Body,
 }
 
@@ -51,9 +51,9 @@ impl FromRequest<Arc<RouteState>> for Admitted {
         let connection = head.extensions.remove().expect("the listener adds the connection");
         let sender = Sender::of(&head.headers);
         let checked = state.check(&head).and_then(|conditions| {
-            let target = Target::new(head.uri.clone(), state.route.query)?;
+            let parameters = Parameters::new(head.uri.clone(), state.route.query)?;
             let requester = Requester { conditions, sender };
-            Ok(Self { state: state.clone(), connection, requester, target, body })
+            Ok(Self { state: state.clone(), connection, requester, parameters, body })
         });
         checked.map_err(|error| state.refuse(sender, &error))
     }

@@ -35,9 +35,9 @@ pub async fn send(admitted: Admitted) -> Response {
 
 pub async fn restore(mut admitted: Admitted) -> Response {
     let room = admitted.check_room(true);
-    let Admitted { state, connection, target, body, .. } = &mut admitted;
+    let Admitted { state, connection, parameters, body, .. } = &mut admitted;
     let restoring = async {
-        let replicas = room.and(target.number("replicas"))?.unwrap_or(1);
+        let replicas = room.and(parameters.number("replicas"))?.unwrap_or(1);
         let (reader, writer) = tokio::io::duplex(PIPE_BYTES);
         let restored = state.server.dispatcher.handle().restore(replicas, reader);
         tokio::pin!(restored);

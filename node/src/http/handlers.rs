@@ -10,22 +10,22 @@ use xashard_client::{Code, Error};
 
 use super::admitted::{Admitted, RouteState};
 use super::body::{BodyLimit, OP_BYTES};
+use super::parameters::Parameters;
 use super::response::{self, JSON, TEXT};
-use super::target::Target;
 use super::{etag, openapi};
 use crate::routing::Served;
 
 const PAGE_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
     connect-src 'self'; img-src data:; form-action 'none'; frame-ancestors 'none'; base-uri 'none'";
 
-pub type Parse = Arc<dyn Fn(&Target, &[u8]) -> Result<Request, Error> + Send + Sync>;
+pub type Parse = Arc<dyn Fn(&Parameters, &[u8]) -> Result<Request, Error> + Send + Sync>;
 
 /// Every route that is one [`Request`].
 pub async fn call(mut admitted: Admitted, parse: Parse, limit: BodyLimit) -> Response {
-    let Admitted { state, connection, target, body, .. } = &mut admitted;
-    let target = target.clone();
+    let Admitted { state, connection, parameters, body, .. } = &mut admitted;
+    let parameters = parameters.clone();
     let parse = move |body: &[u8]| {
-        let request = parse(&target, body)?;
+        let request = parse(&parameters, body)?;
         let ops = match &request {
             Request::Xa(_, Verb::Start(work) | Verb::Ops(work)) => work.ops.len(),
             Request::Transact(transact) => transact.ops.len(),
@@ -44,10 +44,10 @@ pub async fn call(mut admitted: Admitted, parse: Parse, limit: BodyLimit) -> Res
         return admitted.conclude(Err(error));
     }
 
-    let Admitted { state, connection, requester, target, .. } = admitted;
+    let Admitted { state, connection, requester, parameters, .. } = admitted;
     let Served { result, primary_url, share } =
         state.server.dispatcher.answer(request, &requester).await;
-    state.count(target.xid_text(), requester.sender, result.as_ref());
+    state.count(parameters.xid_text(), requester.sender, result.as_ref());
     let precondition = requester.conditions.precondition.as_deref();
     let (tag, instead) = match &result {
         Ok(Reply::Json(value)) => Some(etag::judge_read(value, precondition)).unzip(),

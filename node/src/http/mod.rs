@@ -26,7 +26,7 @@
 //!
 //! # Left out
 //!
-//! HTTP/2, compression, and fairness among clients. Paths and queries are decoded by `target` and
+//! HTTP/2, compression, and fairness among clients. Paths and queries are decoded by `parameters` and
 //! not by axum's extractors, which let a stray `%` pass and could not tell `,` from `%2C` in an XID.
 
 mod admitted;
@@ -40,12 +40,12 @@ mod json;
 mod limits;
 mod listener;
 mod openapi;
+mod parameters;
 mod peer;
 mod response;
 mod route;
 mod routes;
 mod server;
-mod target;
 
 pub use limits::Limits;
 pub use listener::accept;

@@ -22,10 +22,10 @@ use super::body::BodyLimit;
 use super::handlers::{self, Parse};
 use super::json::{read_fields, read_value};
 use super::openapi::{Content, json};
+use super::parameters::Parameters;
 use super::response::{failure, typed};
 use super::routes::routes;
 use super::server::Server;
-use super::target::Target;
 use crate::txn::Authority;
 
 /// Leaves room for UTF-16, its mark and a line end. The replica checks the value itself.
@@ -36,7 +36,7 @@ const VALUE_LIMIT: BodyLimit = BodyLimit {
     },
 };
 
-type Make<B> = fn(&Target, B) -> Result<Request, Error>;
+type Make<B> = fn(&Parameters, B) -> Result<Request, Error>;
 
 #[derive(Default)]
 pub struct Route {
@@ -97,7 +97,7 @@ impl Route {
     }
 
     /// A call with no body, answered by `R`.
-    pub fn bare<R: ToSchema>(self, make: fn(&Target) -> Result<Request, Error>) -> Self {
+    pub fn bare<R: ToSchema>(self, make: fn(&Parameters) -> Result<Request, Error>) -> Self {
         let parse: Parse =
             Arc::new(move |at, body| read_fields(body).and_then(|NoFields {}| make(at)));
         self.gives(json::<R>()).parsed_by(parse, REQUEST_LIMIT)

@@ -16,7 +16,7 @@ use super::requester::FORWARDED_HEADER;
 use crate::security::LiveCredentials;
 use crate::txn::{Authority, Conditions, Tags};
 
-pub type Backup = BoxStream<'static, io::Result<Bytes>>;
+pub type BackupChunks = BoxStream<'static, io::Result<Bytes>>;
 
 pub struct Forwarder {
     shard: HeaderValue,
@@ -66,7 +66,7 @@ impl Forwarder {
         })
     }
 
-    pub async fn backup(&self, url: &String) -> Result<Backup, Error> {
+    pub async fn backup(&self, url: &String) -> Result<BackupChunks, Error> {
         let request = http::Request::get("/v1/admin/backup").body(Empty::<Bytes>::new());
         let endpoint = self.endpoint(url, Authority::Admin)?;
         let (head, body) = endpoint.stream(request.expect("the path is valid")).await?.into_parts();

@@ -45,7 +45,7 @@ use xashard_client::wire::{Request, Status, Transact};
 use xashard_client::{Allowance, Error};
 
 use self::coordination::Coordination;
-pub use self::forwarder::Backup;
+pub use self::forwarder::BackupChunks;
 pub use self::home::check_with_home;
 pub use self::requester::{Requester, Sender};
 use self::shards::Shards;
@@ -97,7 +97,7 @@ impl Dispatcher {
         self.primary.call_checked(Request::Status).await.result?.try_into()
     }
 
-    pub async fn backup(&self, requester: &Requester) -> Result<Backup, Error> {
+    pub async fn backup(&self, requester: &Requester) -> Result<BackupChunks, Error> {
         self.primary.backup(requester).await
     }
 

@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep, timeout};
 use xashard_client::wire::{Reply, Request, Role};
 use xashard_client::{Allowance, Error};
 
-use super::forwarder::{Backup, Forwarder};
+use super::forwarder::{BackupChunks, Forwarder};
 use super::requester::{Requester, Sender};
 use crate::budget::Share;
 use crate::replica::RoutingState;
@@ -92,7 +92,7 @@ impl ToPrimary {
         })
     }
 
-    pub async fn backup(&self, requester: &Requester) -> Result<Backup, Error> {
+    pub async fn backup(&self, requester: &Requester) -> Result<BackupChunks, Error> {
         let primary_url = other_primary(&self.handle.routing_state().borrow(), requester);
         match primary_url {
             Some(url) => self.forwarder.backup(&url).await,

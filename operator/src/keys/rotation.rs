@@ -15,7 +15,7 @@ use crate::cluster::is_running;
 use crate::context::Context;
 use crate::crd::{Shard, Why};
 use crate::names::{ROTATE_ANNOTATION, annotation, namespace};
-use crate::probe::Target;
+use crate::probe::ProbedPod;
 
 /// For the rotation that nobody asked for, when the CA is old.
 const UNATTENDED_GRACE: u64 = 30 * DAY;
@@ -87,7 +87,7 @@ async fn all_replicas_follow(
     let mut targets = Vec::new();
     for shard in shards {
         let running = context.pods(shard).into_iter().filter(|pod| is_running(pod));
-        targets.extend(running.map(|pod| Target::new(shard, &pod, &access)));
+        targets.extend(running.map(|pod| ProbedPod::new(shard, &pod, &access)));
     }
-    Ok(join_all(targets.iter().map(Target::ask)).await.iter().all(Result::is_ok))
+    Ok(join_all(targets.iter().map(ProbedPod::ask)).await.iter().all(Result::is_ok))
 }

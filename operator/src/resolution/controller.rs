@@ -60,8 +60,8 @@ async fn start(context: &Context, run: &XaResolution) -> anyhow::Result<XaResolu
     if let Some(other) = jobs.iter().find(|job| job_end(job).is_none()) {
         return pending(format!("waiting for XaResolution {} to end", other.name_any()));
     }
-    let neighbourhood = context.neighbourhood(namespace(run));
-    let job = resolution_job(run, &shard, &neighbourhood.directory, &context.config);
+    let namespace_shards = context.namespace_shards(namespace(run));
+    let job = resolution_job(run, &shard, &namespace_shards.directory, &context.config);
     match context.writer.create::<Job>(&serde_json::from_value(job)?).await {
         Ok(true) => Ok(running(run)),
         Ok(false) => pending("another Job has this name: delete that, or use another name".into()),

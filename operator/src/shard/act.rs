@@ -29,7 +29,8 @@ pub async fn act(context: &Context, view: &View, action: &Action, why: Why) -> a
         // These repeat, and the Ready condition tells of them.
         Action::SendMembers => return send_members(context, view).await,
         Action::SendDirectory => {
-            let directory = Request::Admin(Admin::Directory(view.neighbourhood.directory.clone()));
+            let directory =
+                Request::Admin(Admin::Directory(view.namespace_shards.directory.clone()));
             return ask_primary(context, view, directory).await.map(drop);
         }
         Action::Initialise => {

@@ -35,7 +35,7 @@ pub async fn tend_branches(context: &Context, view: &View) -> anyhow::Result<()>
         term: primary.status.term.cast_signed(),
         standing: &standing,
         runs: &runs,
-        neighbours: &view.neighbourhood.shards,
+        neighbours: &view.namespace_shards.all,
         now: Timestamp::now(),
     };
     if let Some(spec) = due_run(&situation) {

@@ -58,13 +58,13 @@ fn is_held(shard: &Shard) -> bool {
 /// Neighbours that are being deleted do not count, or two Shards could wait for each other.
 async fn dependant(context: &Context, view: &View) -> anyhow::Result<Option<String>> {
     let shard = &view.shard;
-    let mut neighbours = view.neighbourhood.shards.clone();
+    let mut neighbours = view.namespace_shards.all.clone();
     neighbours.retain(|it| it.uid() != shard.uid() && !it.is_deleted() && it.data_uid().is_some());
     if shard.data_uid().is_none() || neighbours.is_empty() {
         return Ok(None);
     }
     let access = context.memory(shard).notes().probes.access();
-    let client = Client::new(&view.neighbourhood.directory, &access)?.with_patience(PATIENCE);
+    let client = Client::new(&view.namespace_shards.directory, &access)?.with_patience(PATIENCE);
     for neighbour in neighbours {
         let name = neighbour.name_any();
         let Ok(list) = client.call(&name, Request::Recover).await.and_then(BranchList::try_from)

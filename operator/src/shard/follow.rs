@@ -78,9 +78,9 @@ pub async fn stand_in(context: &Context, shard: &Shard) -> anyhow::Result<Option
 
 /// Fixes what must not change when the operator is upgraded.
 fn first_status(context: &Context, shard: &Shard) -> ShardStatus {
-    let neighbourhood = context.neighbourhood(namespace(shard));
+    let namespace_shards = context.namespace_shards(namespace(shard));
     let tls =
-        neighbourhood.shards.iter().find_map(|neighbour| Some(neighbour.status.as_ref()?.tls));
+        namespace_shards.all.iter().find_map(|neighbour| Some(neighbour.status.as_ref()?.tls));
     ShardStatus {
         default_image: context.config.image.clone(),
         tls: tls.unwrap_or(context.config.secure),

@@ -15,7 +15,7 @@ use crate::names::{
     REVISION_ANNOTATION, annotation, is_managed, is_owned_by, namespace, ordinal, owner,
 };
 use crate::objects::revision;
-use crate::probe::Answer;
+use crate::probe::ProbeResult;
 use crate::quantity::is_smaller;
 
 /// From the caches and the latest answers. It waits only the first time.
@@ -65,7 +65,7 @@ async fn view(context: &Context, shard: &Shard, pods: &[Arc<Pod>], asks_now: boo
         replicas: (0..counts.fold(shard.wanted_replicas(), usize::max)).map(replica).collect(),
         size,
         template_is_current: set.as_deref().and_then(template_revision) == Some(&revision),
-        neighbourhood: context.neighbourhood(namespace(shard)),
+        namespace_shards: context.namespace_shards(namespace(shard)),
         restore_job: restore_job.filter(|job| is_owned_by(&**job, shard)).map(|job| {
             let has_failed = job_end(&job).is_some_and(|end| end.type_ == "Failed");
             if has_failed { JobState::Failed } else { JobState::Running }
@@ -80,7 +80,7 @@ async fn answers(
     shard: &Shard,
     pods: &[Arc<Pod>],
     asks_now: bool,
-) -> Vec<Answer> {
+) -> Vec<ProbeResult> {
     let memory = context.memory(shard);
     let secret = context.caches.secrets.get(namespace(shard), &shard.node_secret_name());
     let running: Vec<&Arc<Pod>> = pods.iter().filter(|pod| is_running(pod)).collect();

@@ -5,7 +5,7 @@ use xashard_client::wire::{Directory, Member, MemberId, PreparedSummary, Role, S
 
 use super::view::{PodState, Replica, View, VolumeState};
 use crate::fixtures::shard;
-use crate::neighbourhood::Neighbourhood;
+use crate::namespace_shards::NamespaceShards;
 
 /// A steady shard whose primary is replica 0.
 pub fn healthy(replicas: i32) -> View {
@@ -31,7 +31,7 @@ pub fn healthy(replicas: i32) -> View {
         replicas: members.iter().map(replica).collect(),
         size: Some(members.len()),
         template_is_current: true,
-        neighbourhood: Neighbourhood::new(Vec::new()).into(),
+        namespace_shards: NamespaceShards::new(Vec::new()).into(),
         restore_job: None,
         shard,
     }

@@ -6,7 +6,7 @@ use xashard_client::wire::{Member, Role, Status};
 
 use crate::crd::Shard;
 use crate::names::ordinal;
-use crate::neighbourhood::Neighbourhood;
+use crate::namespace_shards::NamespaceShards;
 
 #[derive(Clone, Debug)]
 pub struct View {
@@ -17,7 +17,7 @@ pub struct View {
     pub size: Option<usize>,
     /// Whether a pod that is deleted now comes back with the present spec.
     pub template_is_current: bool,
-    pub neighbourhood: Arc<Neighbourhood>,
+    pub namespace_shards: Arc<NamespaceShards>,
     pub restore_job: Option<JobState>,
 }
 

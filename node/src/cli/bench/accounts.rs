@@ -25,9 +25,9 @@ pub type Move = [u32; 2];
 pub type Balances = [Vec<i64>; 2];
 
 /// An account's key. Keys sort as their numbers do.
-pub struct Key(pub u32);
+pub struct AccountKey(pub u32);
 
-impl fmt::Display for Key {
+impl fmt::Display for AccountKey {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "{:08}", self.0)
     }
@@ -134,9 +134,9 @@ impl<'a> Accounts<'a> {
 
     async fn write(&self, shard: &str, accounts: Range<u32>) -> Result<(), Error> {
         loop {
-            let ops = accounts
-                .clone()
-                .map(|account| Op::put(self.table, Key(account).to_string(), OPENING_BALANCE));
+            let ops = accounts.clone().map(|account| {
+                Op::put(self.table, AccountKey(account).to_string(), OPENING_BALANCE)
+            });
             match self
                 .client
                 .call(shard, Request::Transact(Transact { ops: ops.collect(), lock_wait_ms: None }))
@@ -164,7 +164,7 @@ impl<'a> Accounts<'a> {
         let mut balances = Vec::new();
         for first in accounts.clone().step_by(limits::SCAN_ROWS) {
             let wanted = first..accounts.end.min(first + limits::SCAN_ROWS as u32);
-            let after = first.checked_sub(1).map(|before| Key(before).to_string());
+            let after = first.checked_sub(1).map(|before| AccountKey(before).to_string());
             let scan = Scan { prefix: None, after, limit: Some(wanted.len()) };
             let request = Request::Scan {
                 table: self.table.into(),
@@ -212,7 +212,7 @@ fn audit(
             ensure!(
                 (acknowledged..=acknowledged + possible[place]).contains(&found),
                 "account {} shows {found} moves, and {acknowledged} were acknowledged",
-                Key(account)
+                AccountKey(account)
             );
             applied[side] += found;
         }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use xashard_client::{Access, Address, Error, Stream, refusal};
 
-pub struct Connection {
+pub struct BareConnection {
     address: Address,
     access: Access,
     stream: Option<Box<dyn Stream>>,
@@ -17,7 +17,7 @@ pub struct Connection {
     response: Vec<u8>,
 }
 
-impl Connection {
+impl BareConnection {
     pub async fn open(address: &Address, access: &Access) -> anyhow::Result<Self> {
         let mut headers = format!("host: {}\r\n", address.authority());
         if let Some(authorization) = access.authorization() {

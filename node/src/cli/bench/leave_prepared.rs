@@ -10,13 +10,13 @@ use xashard_client::{Client, Error, Gtrid, Transport, Xid};
 use super::progress;
 use crate::cli::output::Output;
 
-pub struct Job<'a> {
+pub struct Leftovers<'a> {
     pub shard: &'a str,
     pub home: &'a str,
     pub table: &'a str,
 }
 
-impl Job<'_> {
+impl Leftovers<'_> {
     pub async fn run(
         &self,
         client: &Client,

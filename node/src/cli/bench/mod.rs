@@ -17,10 +17,10 @@ use xashard_client::wire::{EngineKind, Role, Status};
 use xashard_client::{Endpoint, Error};
 
 use self::accounts::Accounts;
-use self::connection::Connection;
-use self::report::Report;
+use self::connection::BareConnection;
+use self::report::BenchReport;
 use self::teller::{Quota, Tally, Teller, Workload};
-use super::target::Remote;
+use super::remote::Remote;
 
 /// How long the last requests, or a replica that lags, may take.
 const GIVE_UP: Duration = Duration::from_secs(60);
@@ -61,8 +61,11 @@ pub async fn run(remote: &Remote, options: Options) -> Result<()> {
     let directory = remote.endpoint.directory().await?;
     let other = directory.shards.keys().find(|other| *other != shard);
     if let Some(count) = options.leave_prepared {
-        let job =
-            leave_prepared::Job { shard, home: other.unwrap_or(shard), table: &options.table };
+        let job = leave_prepared::Leftovers {
+            shard,
+            home: other.unwrap_or(shard),
+            table: &options.table,
+        };
         return job.run(&client, count, options.clients, remote.output).await;
     }
     let credited = match options.workload {
@@ -82,14 +85,14 @@ pub async fn run(remote: &Remote, options: Options) -> Result<()> {
     let opening = accounts.balances().await?;
     let mut tellers = Vec::new();
     for _ in 0..options.clients {
-        let connection = Connection::open(primary.address(), &remote.access).await?;
+        let connection = BareConnection::open(primary.address(), &remote.access).await?;
         tellers.push(Teller::new(connection, &client, &accounts, options.workload));
     }
     let (tally, elapsed) =
         load(tellers, Duration::from_secs(options.seconds), options.count).await?;
     let lag = replica_lag(remote, &primary).await;
     let checked = accounts.check(opening, &tally.moved, &tally.unknown).await?;
-    let report = Report::new(options.workload, options.clients, tally, elapsed, lag, checked);
+    let report = BenchReport::new(options.workload, options.clients, tally, elapsed, lag, checked);
     remote.output.show(&report, || report.to_string())
 }
 

@@ -9,7 +9,7 @@ use super::teller::{Tally, Workload};
 use crate::cli::output::{name_of, or_dash};
 
 #[derive(Serialize)]
-pub struct Report {
+pub struct BenchReport {
     workload: Workload,
     clients: u32,
     seconds: f64,
@@ -26,7 +26,7 @@ pub struct Report {
     accounts_checked: usize,
 }
 
-impl Report {
+impl BenchReport {
     pub fn new(
         workload: Workload,
         clients: u32,
@@ -62,7 +62,7 @@ impl Report {
     }
 }
 
-impl fmt::Display for Report {
+impl fmt::Display for BenchReport {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self {
             clients,

@@ -10,8 +10,8 @@ use serde::Serialize;
 use xashard_client::wire::{Finish, Request, Verb};
 use xashard_client::{Client, Code, Error, Transport};
 
-use super::accounts::{Accounts, Key, Move};
-use super::connection::Connection;
+use super::accounts::{AccountKey, Accounts, Move};
+use super::connection::BareConnection;
 
 const HOT_ACCOUNTS: u32 = 8;
 const FAILURE_PAUSE: Duration = Duration::from_millis(50);
@@ -54,7 +54,7 @@ impl Quota {
 }
 
 pub struct Teller {
-    connection: Connection,
+    connection: BareConnection,
     client: Client,
     shard: String,
     workload: Workload,
@@ -68,7 +68,7 @@ pub struct Teller {
 
 impl Teller {
     pub fn new(
-        connection: Connection,
+        connection: BareConnection,
         client: &Client,
         accounts: &Accounts,
         workload: Workload,
@@ -128,7 +128,12 @@ impl Teller {
     async fn transfer(&mut self, [from, to]: Move) -> Result<(), Error> {
         let [debit, credit] = &self.op_heads;
         self.body.clear();
-        let _ = write!(self.body, r#"{{"ops":[{debit}"{}"}},{credit}"{}"}}]"#, Key(from), Key(to));
+        let _ = write!(
+            self.body,
+            r#"{{"ops":[{debit}"{}"}},{credit}"{}"}}]"#,
+            AccountKey(from),
+            AccountKey(to)
+        );
         if self.workload == Workload::Transfers {
             self.body.push('}');
             return self.connection.post(&["/v1/transactions"], &self.body).await;

@@ -17,13 +17,13 @@ const IDLE_PAUSE: Duration = Duration::from_millis(500);
 /// Elections and restarts end by themselves sooner, and need no word.
 const REPORT_AFTER: Duration = Duration::from_secs(10);
 
-pub struct Keeper<'a> {
+pub struct ShardKeeper<'a> {
     pub shard: &'a str,
     directory: &'a Directory,
     replicas: Vec<Endpoint>,
 }
 
-impl<'a> Keeper<'a> {
+impl<'a> ShardKeeper<'a> {
     pub fn new(shard: &'a str, directory: &'a Directory) -> Result<Self, Error> {
         let replicas =
             directory.shards[shard].iter().map(|url| Endpoint::new(url, &Access::default()));

@@ -15,7 +15,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use xashard_client::{Access, Client};
 
-use self::keeper::Keeper;
+use self::keeper::ShardKeeper;
 use self::layout::{Layout, Shape};
 use self::supervisor::Supervisor;
 use self::sweeper::Sweeper;
@@ -70,7 +70,7 @@ async fn operate(
     let directory = layout.directory();
     let mut keepers = Vec::new();
     for shard in &layout.shards {
-        keepers.push(Keeper::new(shard, &directory)?);
+        keepers.push(ShardKeeper::new(shard, &directory)?);
     }
     try_join_all(keepers.iter().map(async |keeper| {
         if let Some((shard, file)) = backups.iter().find(|(shard, _)| shard == keeper.shard) {
@@ -86,7 +86,7 @@ async fn operate(
     restarts.send_replace(Some(0));
     let _ = writeln!(io::stdout(), "{}", super::output::printable_lines(&greeting(layout, dir)));
     let sweepers = sweepers.into_iter().map(|sweeper| sweeper.run(restarts.subscribe()));
-    tokio::join!(join_all(keepers.iter().map(Keeper::keep)), join_all(sweepers));
+    tokio::join!(join_all(keepers.iter().map(ShardKeeper::keep)), join_all(sweepers));
     Ok(())
 }
 

@@ -5,7 +5,7 @@ use xashard_client::wire::Role;
 use super::{Action, plan};
 use crate::crd::Restore;
 use crate::names::{RECOVER_ANNOTATION as RECOVER, SWITCHOVER_ANNOTATION as SWITCHOVER};
-use crate::neighbourhood::Neighbourhood;
+use crate::namespace_shards::NamespaceShards;
 use crate::shard::samples::{answer, blank, healthy, request, stop};
 use crate::shard::view::{JobState, PodState, View, VolumeState};
 
@@ -184,7 +184,7 @@ fn space_neighbours_and_pausing_show_in_the_plan() {
     let full = |view: &mut View| answer(view, 1).disk_low = true;
     let small = |view: &mut View| view.replicas[1].volume = Some(VolumeState::TooSmall);
     let neighbour = |view: &mut View| {
-        view.neighbourhood = Neighbourhood::new(vec![view.shard.clone().into()]).into()
+        view.namespace_shards = NamespaceShards::new(vec![view.shard.clone().into()]).into()
     };
     let paused = |view: &mut View| view.shard.spec.paused = true;
     check(3, &[&full], "wait: DiskLow");

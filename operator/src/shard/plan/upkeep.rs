@@ -44,7 +44,7 @@ fn superseded_data(view: &View) -> Option<Plan> {
 }
 
 fn directory(view: &View, primary: Holder) -> Option<Plan> {
-    (primary.status.directory != view.neighbourhood.digest).then(|| {
+    (primary.status.directory != view.namespace_shards.digest).then(|| {
         Plan::act(Action::SendDirectory, "Introducing", "telling the shard of its neighbours")
     })
 }

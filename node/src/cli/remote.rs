@@ -11,7 +11,7 @@ use super::output::Output;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection")]
-pub struct Target {
+pub struct RemoteFlags {
     /// Any replica of the shard
     #[arg(long, global = true, env = "XASHARD_URL", default_value = "http://127.0.0.1:7400")]
     url: String,
@@ -34,7 +34,7 @@ pub struct Remote {
     pub output: Output,
 }
 
-impl Target {
+impl RemoteFlags {
     pub fn open(self) -> Result<Remote, Error> {
         let ca = self.ca.as_deref().map(read).transpose()?;
         let tokens = match (self.token, &self.token_file) {

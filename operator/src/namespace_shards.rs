@@ -8,14 +8,14 @@ use xashard_client::wire::Directory;
 use crate::crd::Shard;
 
 #[derive(Debug)]
-pub struct Neighbourhood {
-    pub shards: Vec<Arc<Shard>>,
+pub struct NamespaceShards {
+    pub all: Vec<Arc<Shard>>,
     /// Where they find each other, and its digest.
     pub directory: Directory,
     pub digest: String,
 }
 
-impl Neighbourhood {
+impl NamespaceShards {
     pub fn new(shards: Vec<Arc<Shard>>) -> Self {
         let entry = |shard: &Arc<Shard>| {
             // While a shard scales down, its primary may be one of the pods that will go.
@@ -24,6 +24,6 @@ impl Neighbourhood {
             Some((shard.name_any(), urls.collect()))
         };
         let directory = Directory { shards: shards.iter().filter_map(entry).collect() };
-        Self { shards, digest: directory.digest(), directory }
+        Self { all: shards, digest: directory.digest(), directory }
     }
 }

@@ -26,7 +26,7 @@ const WHOLE_DATA_WAIT: Duration = Duration::from_secs(600);
 /// More JSON than this is written and read on another thread.
 pub(super) const LARGE_BYTES: usize = 256 << 10;
 
-pub(super) struct Route {
+pub(super) struct Encoded {
     method: Method,
     target: String,
     body: Bytes,
@@ -52,7 +52,7 @@ pub(super) fn are_large(ops: &[Op]) -> bool {
     ops.iter().map(|op| size_of::<Op>() + bytes(op)).sum::<usize>() > LARGE_BYTES
 }
 
-impl Route {
+impl Encoded {
     pub async fn encode(request: Request) -> Self {
         let ops: &[Op] = match &request {
             Request::Xa(_, Verb::Start(work) | Verb::Ops(work)) => &work.ops,
@@ -79,10 +79,10 @@ impl Route {
             Request::Inspect(xid) => Self::get::<BranchDetail>(format!("/v1/xa/{xid}")),
             Request::Transact(transact) => {
                 let shards: BTreeSet<_> = transact.ops.iter().map(|op| &op.shard).collect();
-                let mut route = Self::post::<Answer>("/v1/transactions", transact)
+                let mut encoded = Self::post::<Answer>("/v1/transactions", transact)
                     .locking(transact.lock_wait_ms);
-                route.wait = route.wait.saturating_mul(shards.len() as u32);
-                route
+                encoded.wait = encoded.wait.saturating_mul(shards.len() as u32);
+                encoded
             }
             Request::Resolve(gtrid, resolve) => {
                 Self::post::<Verdict>(format!("/v1/decisions/{gtrid}/resolve"), resolve)
@@ -141,7 +141,7 @@ impl Route {
 
     fn admin(admin: &Admin) -> Self {
         let path = |name: &str| format!("/v1/admin/{name}");
-        let slow = |route: Self| Self { wait: WHOLE_DATA_WAIT, ..route };
+        let slow = |encoded: Self| Self { wait: WHOLE_DATA_WAIT, ..encoded };
         match admin {
             Admin::Init(init) => Self::post::<Status>(path("init"), init),
             Admin::Recover(recover) => slow(Self::post::<Status>(path("recover"), recover)),
@@ -192,11 +192,11 @@ impl Route {
     }
 
     fn reading(self, consistency: &Consistency) -> Self {
-        let route = self.locking(None);
+        let encoded = self.locking(None);
         match consistency {
-            Consistency::Linearizable => route,
+            Consistency::Linearizable => encoded,
             Consistency::Stale { min_gtid } => {
-                route.query("consistency", Some("stale")).query("min_gtid", min_gtid.as_ref())
+                encoded.query("consistency", Some("stale")).query("min_gtid", min_gtid.as_ref())
             }
         }
     }
@@ -239,14 +239,14 @@ mod tests {
         ];
         for (key, escaped) in keys {
             let request = Request::Delete { table: "a/b".into(), key: key.into() };
-            let http = Route::of(&request).to_http().unwrap();
+            let http = Encoded::of(&request).to_http().unwrap();
             assert_eq!(http.uri().to_string(), format!("/v1/tables/a%2Fb/keys/{escaped}"));
         }
         let scan =
             Scan { prefix: Some("a&b +".into()), after: Some(String::new()), limit: Some(2) };
         let consistency = Consistency::Stale { min_gtid: None };
         assert_eq!(
-            Route::of(&Request::Scan { table: "t".into(), scan, consistency }).target,
+            Encoded::of(&Request::Scan { table: "t".into(), scan, consistency }).target,
             "/v1/tables/t/keys?prefix=a%26b%20%2B&after=&limit=2&consistency=stale"
         );
     }

@@ -8,15 +8,15 @@ use xashard_client::Error;
 use xashard_client::wire::{Consistency, Scan};
 
 #[derive(Clone)]
-pub struct Target {
+pub struct Parameters {
     uri: Uri,
     query: Vec<(&'static str, String)>,
 }
 
-impl Target {
+impl Parameters {
     /// Refuses a query parameter that is not `known`.
     pub fn new(uri: Uri, known: &[&'static str]) -> Result<Self, Error> {
-        let mut target = Self { uri: uri.clone(), query: Vec::new() };
+        let mut parameters = Self { uri: uri.clone(), query: Vec::new() };
         for pair in uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty()) {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
             let Some(name) = known.iter().find(|known| **known == name) else {
@@ -25,14 +25,14 @@ impl Target {
                     "unknown query parameter `{name}`: this route takes {takes}"
                 )));
             };
-            if target.text(name).is_some() {
+            if parameters.text(name).is_some() {
                 return Err(Error::invalid(format!(
                     "`{name}` is in the query twice: give it once"
                 )));
             }
-            target.query.push((name, decode(&value.replace('+', " "), name)?));
+            parameters.query.push((name, decode(&value.replace('+', " "), name)?));
         }
-        Ok(target)
+        Ok(parameters)
     }
 
     /// The paths with parameters are `/v1/KIND/{name}/…`, and the fifth segment on is a key.
