@@ -24,10 +24,13 @@ pub(super) struct Replicas {
     endpoints: Vec<Endpoint>,
     /// The index of the last one known to be primary, or else of the next one to try.
     preferred: AtomicUsize,
-    /// For each replica, when it was last checked for silence, and its successor if one was found.
-    /// Requests share a check, or thousands that wait for a lock would each open a connection.
-    checks: Vec<Mutex<Option<(Instant, Option<Address>)>>>,
+    /// The last for each replica. Requests share it, or thousands that wait for a lock would each
+    /// open a connection.
+    checks: Vec<Mutex<Option<SilenceCheck>>>,
 }
+
+/// When it ended, and the replica's successor if it was silent.
+type SilenceCheck = (Instant, Option<Address>);
 
 impl Replicas {
     pub fn new(shard: &str, urls: &[String], access: &Access) -> Result<Self, Error> {

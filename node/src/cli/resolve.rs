@@ -66,7 +66,8 @@ pub async fn run(
     let totals = Totals::of(branches);
     remote.output.show(&SweepReport { shard, dry_run, totals, branches }, || {
         if branches.is_empty() {
-            return format!("shard {shard} has nothing to resolve");
+            let old_enough = if min_age_seconds > 0 { " that is old enough" } else { "" };
+            return format!("shard {shard} has nothing to resolve{old_enough}");
         }
         let rows = branches.iter().map(|branch| {
             [

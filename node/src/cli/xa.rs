@@ -85,8 +85,9 @@ async fn list(remote: &Remote) -> Result<()> {
     let inspections = stream::iter(branches).enumerate().map(async |(place, branch)| {
         let mut detail: Option<BranchDetail> = None;
         if place < INSPECTED || branch.waiting > 0 {
-            // It may have ended since it was listed.
+            // It may have ended since it was listed, and its XID be in use again.
             detail = remote.call(Request::Inspect(branch.xid.clone())).await.ok();
+            detail.take_if(|detail| detail.branch.gtid != branch.gtid);
         }
         let (keys, waiters) = detail.map(|detail| (detail.keys, detail.waiters)).unzip();
         Listed { branch, keys, waiters }
@@ -158,8 +159,9 @@ async fn end(
     EndOptions { xid, gtid, force }: EndOptions,
     outcome: Outcome,
 ) -> Result<()> {
-    // A node takes an administrator's plain word, but asks the home before it forces anything.
-    let checked = if force { None } else { check_home(remote, &xid, outcome).await? };
+    // A node of the first release asks the home only before it forces an outcome.
+    let checked =
+        if force { None } else { check_home(remote, &xid, gtid.as_ref(), outcome).await? };
     let finish = Finish { gtid: gtid.or(checked), heuristic: force, ..Finish::default() };
     let (verb, done) = match outcome {
         Outcome::Committed => (Verb::Commit(finish), "committed"),
@@ -169,8 +171,20 @@ async fn end(
 }
 
 /// Returns the GTID of the branch that was checked, if it has a home.
-async fn check_home(remote: &Remote, xid: &Xid, wanted: Outcome) -> Result<Option<Gtid>, Error> {
-    let BranchDetail { branch, .. } = remote.call(Request::Inspect(xid.clone())).await?;
+async fn check_home(
+    remote: &Remote,
+    xid: &Xid,
+    meant: Option<&Gtid>,
+    wanted: Outcome,
+) -> Result<Option<Gtid>, Error> {
+    // Another use of the XID says nothing of the one that is meant, and must not be aborted.
+    let branch = match (remote.call(Request::Inspect(xid.clone())).await, meant) {
+        (Ok(BranchDetail { branch, .. }), Some(_)) if branch.gtid.as_ref() != meant => {
+            return Ok(None);
+        }
+        (Err(error), Some(_)) if error.code == Code::NoBranch => return Ok(None),
+        (detail, _) => detail?.branch,
+    };
     let (Some(home), Some(gtid), BranchState::Prepared) = (branch.home, branch.gtid, branch.state)
     else {
         return Ok(None);

@@ -10,6 +10,9 @@ use super::response;
 use super::route::Route;
 use crate::txn::{Precondition, Tags, entity_tag};
 
+/// The length of every [`entity_tag`].
+const TAG_BYTES: usize = 32;
+
 pub fn precondition(
     route: &Route,
     headers: &HeaderMap,
@@ -60,7 +63,9 @@ fn list(mut rest: &[u8], weak_matches: bool) -> Option<Vec<String>> {
         if tag.iter().any(u8::is_ascii_whitespace) || !matches!(rest, [] | [b',', ..]) {
             return None;
         }
-        let tag = str::from_utf8(tag).ok().filter(|_| weak.is_none() || weak_matches);
+        // Thousands of short tags would take many times the memory of their header.
+        let could_match = tag.len() == TAG_BYTES && (weak.is_none() || weak_matches);
+        let tag = str::from_utf8(tag).ok().filter(|_| could_match);
         tags.get_or_insert_default().extend(tag.map(str::to_owned));
     }
 }
@@ -82,4 +87,16 @@ pub fn judge_read(
 
 pub fn failed(error: &Error) -> Response {
     (StatusCode::PRECONDITION_FAILED, response::failure(error)).into_response()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_tags_that_could_match_are_kept() {
+        let tag = entity_tag(b"1");
+        let header = format!(r#"{}W/"{tag}", "{tag}""#, r#""a","#.repeat(2000));
+        assert_eq!(list(header.as_bytes(), false), Some(vec![tag]));
+    }
 }

@@ -26,14 +26,44 @@ pub async fn check_with_home(
                 format!("branch {xid} cannot end that way, as its {reason}: resolve it instead");
             return Err(Error::new(Code::Protocol, message));
         }
-        Err(_) if finish.heuristic => {}
+        // A home that is only busy has an answer, which no force may overrule.
+        Err(error) if finish.heuristic && !error.past_limit => {}
         Err(error) => {
             return Err(Error::unavailable(format!(
-                "branch {xid} stays prepared: {}",
+                "branch {xid} was left as it is: {}",
                 error.message
             )));
         }
     }
     finish.gtid = Some(gtid);
     Ok(request)
+}
+
+#[cfg(test)]
+mod tests {
+    use xashard_client::wire::{Finish, Home, Reply};
+
+    use super::*;
+
+    #[derive(Clone)]
+    struct Failing(Error);
+
+    impl Transport for Failing {
+        async fn call(&self, _: &str, _: Request) -> Result<Reply, Error> {
+            Err(self.0.clone())
+        }
+    }
+
+    #[tokio::test]
+    async fn an_outcome_is_forced_past_a_home_that_is_down_but_not_past_a_busy_one() {
+        for (failure, forced) in [(Error::unavailable(""), true), (Error::overloaded(""), false)] {
+            let force = Verb::Rollback(Finish { heuristic: true, ..Finish::default() });
+            let question = HomeQuestion {
+                request: Request::Xa("x".parse().unwrap(), force),
+                home: Home { shard: "west".into(), uid: "w".into() },
+                gtid: "e:1".parse().unwrap(),
+            };
+            assert_eq!(check_with_home(&Failing(failure), "e", question).await.is_ok(), forced);
+        }
+    }
 }

@@ -162,7 +162,7 @@ async fn tokens_rotate_while_requests_go_on() {
     let replicas: [_; 3] = site.shard("east", &TOKENS).await;
     let mut current = APPLICATION;
     for (step, file) in ["{old}\r\n{new}\r\n", "\u{feff}{new}\n{old}", "{new}"].iter().enumerate() {
-        site.write("token", &file.replace("{old}", APPLICATION).replace("{new}", "new"));
+        site.write("token", file.replace("{old}", APPLICATION).replace("{new}", "new"));
         let marker = format!("step-{step}");
         let admin = file.replace("{old}", ADMIN).replace("{new}", "new-admin");
         site.write("admin-token", format!("{admin}\n{marker}"));

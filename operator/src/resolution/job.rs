@@ -33,7 +33,8 @@ pub struct Arguments {
     report: PathBuf,
 }
 
-/// Fails, so that Kubernetes tries again, only if the shard itself cannot be asked.
+/// Fails, so that Kubernetes tries again, only if the shard cannot be asked, or the home of a
+/// branch that is to be forced is too busy to answer.
 pub async fn resolve(arguments: Arguments) -> anyhow::Result<()> {
     let Arguments { spec, directory, ca, token_file, report } = arguments;
     let ca = ca.as_deref().map(read).transpose()?;
@@ -68,7 +69,10 @@ async fn force(client: &Client, shard: &str, order: &Force) -> Result<BranchRepo
     let (outcome, reason) = match send_force(client, shard, order).await {
         Ok(()) => (outcome, "it was forced".into()),
         Err(error) if error.code == forced_before => (outcome, "it had been forced".into()),
-        Err(error) if error.last_outcome == Some(ended_so) => (outcome, "it had ended so".into()),
+        Err(error) if error.last_outcome == Some(ended_so) => match order.gtid {
+            Some(_) => (outcome, "it had ended so".into()),
+            None => (outcome, "the last branch with this XID had ended so".into()),
+        },
         Err(error) if error.code == Code::Unavailable => return Err(error),
         Err(error) => (BranchOutcome::Refused, error.message.clone()),
     };
