@@ -9,7 +9,7 @@ use xashard_client::{Client, Code, Endpoint, Error, Transport};
 use super::formation::Survey;
 use super::output::{note, table};
 use super::remote::Remote;
-use super::{compare, status};
+use super::{compare, drop_decisions, status};
 
 /// How long a change of members may fail before the command gives up. A long clone is no failure.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -57,6 +57,8 @@ enum Command {
     Checkpoint,
     /// Check that all replicas have the same checksum at one GTID
     Compare,
+    /// Drop the decisions that wait for a shard which was removed, or restored under a new uid
+    DropDecisions(drop_decisions::Options),
 }
 
 pub async fn run(remote: &Remote, options: Options) -> Result<()> {
@@ -73,6 +75,7 @@ pub async fn run(remote: &Remote, options: Options) -> Result<()> {
             return status::show(remote, &remote.call(Request::Admin(recover)).await?);
         }
         Command::Compare => return compare::run(remote).await,
+        Command::DropDecisions(options) => return drop_decisions::run(remote, options).await,
         Command::Switchover { to } => (Admin::Switchover(Switchover { to }), "switched over"),
         Command::Checkpoint => (Admin::Checkpoint, "checkpoint written"),
     };

@@ -23,6 +23,7 @@ mod bench;
 mod compare;
 mod data;
 mod dev;
+mod drop_decisions;
 mod exit;
 mod formation;
 mod offline;

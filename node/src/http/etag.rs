@@ -11,7 +11,7 @@ use super::route::Route;
 use crate::txn::{Precondition, Tags, entity_tag};
 
 /// The length of every [`entity_tag`].
-const TAG_BYTES: usize = 32;
+const TAG_DIGITS: usize = 32;
 
 pub fn precondition(
     route: &Route,
@@ -64,8 +64,8 @@ fn list(mut rest: &[u8], weak_matches: bool) -> Option<Vec<String>> {
             return None;
         }
         // Thousands of short tags would take many times the memory of their header.
-        let could_match = tag.len() == TAG_BYTES && (weak.is_none() || weak_matches);
-        let tag = str::from_utf8(tag).ok().filter(|_| could_match);
+        let is_ours = tag.len() == TAG_DIGITS && tag.iter().all(u8::is_ascii_hexdigit);
+        let tag = str::from_utf8(tag).ok().filter(|_| is_ours && (weak.is_none() || weak_matches));
         tags.get_or_insert_default().extend(tag.map(str::to_owned));
     }
 }

@@ -53,7 +53,7 @@ impl Forwarder {
                 // An empty list becomes the empty tag, which matches no value either.
                 Some(Tags::Listed(tags)) => format!("\"{}\"", tags.join("\",\"")),
             };
-            endpoint = endpoint.with_header(name, value.parse().expect("it came in a header"));
+            endpoint = endpoint.with_header(name, value.parse().expect("tags are hex digits"));
         }
         // A primary that would ignore the headers refuses the parameter.
         let result = endpoint.with_query("conditional", "1").call(request).await;

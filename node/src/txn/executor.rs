@@ -215,12 +215,23 @@ impl Executor {
         Ok(())
     }
 
+    /// A page that there is no room for is refused from its first rows: a crowd asks for many.
+    fn read(&mut self, read: &PlainRead, state: &State) -> Result<Result<Reply, Error>> {
+        if let Err(no_room) = self.outbox.check_room(usize::MAX, self.runnable_bytes)
+            && let Some(bytes) = read.large_start(state)?
+        {
+            self.effort_left -= bytes as Effort;
+            return Ok(Err(no_room));
+        }
+        read.run(state)
+    }
+
     /// The owner holds all the task's locks.
     fn run(&mut self, owner: Owner, request: UnderWay, state: &State) -> Result<()> {
         let (ticket, tables) = (request.ticket, &state.ledger.tables);
         let answer = match request.task {
             Task::Ops(_) => return self.run_ops(owner, request, state),
-            Task::Read(read) => PlainRead::run(&read, state)?,
+            Task::Read(read) => self.read(&read, state)?,
             Task::Resolve(gtrid, asked) => return self.resolve(owner, ticket, gtrid, asked, state),
             Task::CreateTable(name, engine) => match tables.get(&name) {
                 Some(table) => existing_table(&name, table.engine, engine),

@@ -10,6 +10,7 @@ use xashard_client::limits::{DEFAULT_SCAN_ROWS, SCAN_ROWS};
 use xashard_client::wire::{Page, Reply, Row, Scan};
 use xashard_client::{Code, Error, Json};
 
+use super::answer_size::SMALL_ANSWER_BYTES;
 use crate::format::{Lock, Mode, RowWrite, key};
 use crate::store::{State, overlay};
 
@@ -114,6 +115,20 @@ impl PlainRead {
             Self::Key(key) => Lock::key(key.clone(), Mode::Peek),
             Self::Range(keys, _) => Lock::range(keys.clone(), Mode::Peek),
         }
+    }
+
+    /// For a page that is no small answer: the bytes of the first rows, which show that.
+    pub fn large_start(&self, state: &State) -> Result<Option<usize>> {
+        let Self::Range(keys, limit) = self else { return Ok(None) };
+        let mut bytes = 0;
+        for row in state.scan(keys)?.take(limit.unwrap_or(DEFAULT_SCAN_ROWS)) {
+            let (key, value) = row?;
+            bytes += key.len() + value.len() + ROW_OVERHEAD_BYTES;
+            if bytes > SMALL_ANSWER_BYTES {
+                return Ok(Some(bytes));
+            }
+        }
+        Ok(None)
     }
 
     /// The outer error is the disk's, the inner the request's.

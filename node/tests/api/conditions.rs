@@ -56,7 +56,7 @@ async fn a_write_happens_only_if_its_condition_holds_on_any_replica() {
             ("if-none-match", "*"),
             ("if-none-match", &weak),
             ("if-match", &weak),
-            ("if-match", "\"é\", \"\""),
+            ("if-match", &format!(r#""{}", """#, "é".repeat(16))),
         ] {
             api.with(header, value).put(KEY, json!(2)).await.is(412, "XA_RBINTEGRITY");
             api.with(header, value).delete(KEY).await.is(412, "XA_RBINTEGRITY");

@@ -1,10 +1,10 @@
 //! Crowds that use up connections, files or memory. What frees locks must still get in.
 
 use serde_json::{Value, json};
-use tokio::io::AsyncWriteExt;
-use tokio::net::TcpStream;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpSocket, TcpStream};
 
-use crate::support::{Api, Site, eventually, on, put, raw_connection, read_answer, read_until};
+use crate::support::{Api, Site, eventually, on, put, raw_connection, read_answer};
 
 fn post(path: &str, body: Value) -> String {
     let body = body.to_string();
@@ -120,24 +120,34 @@ async fn pages_that_are_not_read_use_up_a_budget_but_not_for_ever() {
     const PAGE: &str = "/v1/tables/t/keys";
     let mut site = Site::new();
     let [primary, replica, _] = site.shard("east", &["--read-timeout-seconds", "3600"]).await;
-    for key in ["a", "b", "c", "d"] {
+    for key in ["a", "b"] {
         primary.transact(json!([put(key, "v".repeat(1_000_000))])).await.ok();
     }
-    // The kernel may take in a page or two that its client has not read.
-    let pages = format!("GET {PAGE} HTTP/1.1\r\n\r\n").repeat(4);
     for api in [&primary, &replica] {
         let mut unread = Vec::new();
-        loop {
-            unread.extend(crowd(api, 30, &pages).await);
-            let mut probe = raw_connection(api, &pages).await;
-            if read_until(&mut probe, "\r\n").await.contains(" 429 ") {
-                break;
-            }
-            assert!(unread.len() < 300, "no page was refused");
+        for _ in 0..48 {
+            // Or the kernel would take in the page that its client does not read.
+            let socket = TcpSocket::new_v4().unwrap();
+            socket.set_recv_buffer_size(32 << 10).unwrap();
+            let address = api.url.trim_start_matches("http://").parse().unwrap();
+            let mut socket = socket.connect(address).await.unwrap();
+            socket.write_all(format!("GET {PAGE} HTTP/1.0\r\n\r\n").as_bytes()).await.unwrap();
+            socket.readable().await.unwrap();
+            unread.push(socket);
         }
         api.transact(json!([put("small", 1)])).await.ok();
         assert_eq!(api.value("small").await, Some(json!(1)));
         eventually("room for a page", async || api.answers(PAGE).await).await;
+
+        // 34 pages overdraw the budget. The others were refused, or cut off to make room.
+        let mut kept = 0;
+        for mut socket in unread {
+            let mut answer = Vec::new();
+            socket.read_to_end(&mut answer).await.ok();
+            assert!([&b"HTTP/1.0 200"[..], b"HTTP/1.0 429"].contains(&&answer[..12]));
+            kept += usize::from(answer.len() > 2_000_000);
+        }
+        assert!(kept < 34, "{kept} pages were held");
     }
 }
 

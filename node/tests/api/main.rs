@@ -2,6 +2,7 @@
 
 mod batches;
 mod branches;
+mod commands;
 mod conditions;
 mod crowds;
 mod forwarding;
@@ -13,7 +14,6 @@ mod observing;
 mod ops;
 mod outcomes;
 mod overload;
-mod printing;
 mod states;
 mod support;
 mod tls;

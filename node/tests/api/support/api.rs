@@ -66,7 +66,7 @@ impl Api {
         let endpoint = self
             .endpoint
             .clone()
-            .with_header(HeaderName::from_static(header), value.parse().unwrap());
+            .with_header(HeaderName::from_static(header), value.as_bytes().try_into().unwrap());
         Self { url: self.url.clone(), endpoint }
     }
 
