@@ -7,6 +7,7 @@ use xashard::txn::{Answered, Authority, Refusal};
 use xashard_client::wire::{Reply, Request, Verb};
 use xashard_client::{Error, Secret, Transport};
 
+use crate::check::claims;
 use crate::clock::{MS, chance, pick, sleep, sleep_us, trace, within};
 use crate::network::{carry, weather};
 use crate::node::Node;
@@ -22,13 +23,15 @@ pub struct Client {
     pub authority: Authority,
     /// How far its wall clock is ahead.
     pub skew_ms: i64,
+    /// The longest that it dawdles before a call.
+    pub lag_ms: u64,
 }
 
 impl Client {
-    pub const APPLICATION: Self = Self { authority: Authority::Application, skew_ms: 0 };
-    pub const ADMIN: Self = Self { authority: Authority::Admin, skew_ms: 0 };
+    pub const APPLICATION: Self = Self { authority: Authority::Application, skew_ms: 0, lag_ms: 0 };
+    pub const ADMIN: Self = Self { authority: Authority::Admin, ..Self::APPLICATION };
     /// A node's own resolver, which has asked the home itself.
-    pub const NODE: Self = Self { authority: Authority::Checked, skew_ms: 0 };
+    pub const NODE: Self = Self { authority: Authority::Checked, ..Self::APPLICATION };
 
     /// One try at one replica. The request may still arrive after the client has given up.
     pub async fn send(self, node: &Node, request: Request) -> Result<Reply, Error> {
@@ -53,6 +56,7 @@ impl Client {
         }
         trace!("{} is asked {request:?}", node.name);
         let asked = clock::now_us() as f64 / 1e3;
+        let note_answer = claims::asked(node.shard, &request);
         let result = match serve(&node, request, self.authority).await {
             Some(Ok(reply)) => Ok(reply),
             Some(Err(Refusal::Error(error))) => Err(error),
@@ -60,6 +64,7 @@ impl Client {
             Some(Err(Refusal::AskHome(question))) => panic!("{question:?} was checked already"),
             None => Err(lost()),
         };
+        note_answer(&result);
         trace!("{} answers the request of {asked:.3}: {result:?}", node.name);
         sleep_us(weather.delay_us()).await;
         if chance(weather.loss) { Err(lost()) } else { result }
@@ -85,6 +90,9 @@ impl Client {
     }
 
     async fn deliver(self, shard: String, request: Request) -> Result<Reply, Error> {
+        if self.lag_ms > 0 {
+            sleep(fastrand::u64(..self.lag_ms)).await;
+        }
         if !(may_be_copied(&request) && chance(weather().duplicates)) {
             return self.send_to_primary(shard, request).await;
         }

@@ -22,5 +22,6 @@ pub use shard::Shard;
 pub fn simulate<T: 'static>(seed: u64, script: impl Future<Output = T> + 'static) -> T {
     fastrand::seed(seed);
     network::reset();
+    check::claims::take();
     clock::run(script)
 }

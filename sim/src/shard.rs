@@ -9,7 +9,7 @@ use xashard::store::snapshot;
 use xashard::txn::Authority;
 use xashard_client::wire::{Admin, Init, Members, Reply, Request, WantedMember};
 
-use crate::check::{Log, Versions};
+use crate::check::{Applied, Log, Versions, claims};
 use crate::client::Client;
 use crate::clock::{eventually, pick, trace, until, within};
 use crate::network::peers;
@@ -100,6 +100,27 @@ impl Shard {
         assert!(checksums.iter().all(|sum| *sum == checksums[0]), "{checksums:?}");
     }
 
+    pub async fn back_up(&self) -> Vec<u8> {
+        let (primary, mut backup) = (self.primary().await, Vec::new());
+        primary.look(|replica| snapshot::send(replica.state(), &mut backup).expect("it is sent"));
+        backup
+    }
+
+    /// Wipes all members, and forms the shard anew from `backup`.
+    pub async fn restore(&self, backup: &[u8]) {
+        self.members().iter().for_each(Node::wipe);
+        let (first, size) = (&self.members()[0], self.size.get());
+        first.start();
+        let state = snapshot::receive(&first.disk(), 1, &mut &backup[..]).expect("it is whole");
+        let restored = first.with_ticket(move |replica, ticket| {
+            replica.restore(ticket, state, size);
+            Ok(())
+        });
+        let answer = restored.await;
+        assert!(matches!(answer, Some(Ok(_))), "{answer:?}");
+        self.settle().await;
+    }
+
     fn is_level(&self) -> bool {
         let last = self.present_primary().and_then(|node| node.status()).map(|it| it.last_event);
         let applied = |node: &Node| node.look(|replica| replica.state().ledger.applied);
@@ -113,6 +134,11 @@ impl Shard {
             node.verify();
         }
         self.log.borrow().replay()
+    }
+
+    /// The events that [`Self::audit`] has checked, each with its time.
+    pub(crate) fn applied(&self) -> Vec<Applied> {
+        self.log.borrow().applied()
     }
 
     /// Every event that any replica has applied.
@@ -130,7 +156,9 @@ fn route(from: &Node, outgoing: Outgoing) {
         Outgoing::Blocker(blocker) => {
             let shard = from.shard;
             clock::spawn(network::carry(async move {
+                let asked_us = clock::now_us();
                 let resolution = blocker.resolve(&Client::NODE).await;
+                resolution.iter().for_each(|it| claims::resolved(it, false, asked_us));
                 trace!("{shard} resolved a blocker: {resolution:?}");
             }));
         }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
+use xashard_client::wire::Outcome;
 
 use super::model::Versions;
 use super::order::Order;
@@ -42,11 +43,20 @@ pub struct Entry {
     pub reads: Vec<(Item, Option<usize>)>,
     /// All that it meant to write.
     pub writes: BTreeSet<Item>,
+    /// What shards on which it writes have given as its `last_outcome`.
+    pub last_outcomes: Vec<Outcome>,
 }
 
 impl Entry {
     fn acknowledged_us(&self) -> Option<u64> {
         if let Fate::Acknowledged(at_us) = self.fate { Some(at_us) } else { None }
+    }
+
+    /// A plain read does not wait for an outside manager's branch. Until that manager has committed
+    /// them all, the read may miss its write and still come after it.
+    fn may_pass(&self, writer: &Self) -> bool {
+        (self.kind, writer.kind) == (Kind::PlainRead, Kind::External)
+            && writer.acknowledged_us().is_none_or(|at_us| at_us >= self.began_us)
     }
 }
 
@@ -79,7 +89,7 @@ impl History {
         }
         let committed = self.check_atomicity(&writers);
         self.check_serializability(&writers, &committed);
-        self.check_plain_reads(&writers);
+        self.check_stale_reads(&writers);
     }
 
     /// All of an entry's writes are committed once, or none is. Tells which entries took effect.
@@ -96,12 +106,15 @@ impl History {
                 Fate::Unknown => (is_whole || written.is_empty(), "must be atomic"),
             };
             assert!(holds, "#{number} {wrong}, but wrote {written:?} of {:?}", entry.writes);
+            let truth = if written.is_empty() { Outcome::RolledBack } else { Outcome::Committed };
+            let untrue = entry.last_outcomes.iter().find(|outcome| **outcome != truth);
+            assert!(untrue.is_none(), "#{number} was called {untrue:?}, but wrote {written:?}");
             entry.acknowledged_us().is_some() || !written.is_empty()
         };
         self.0.iter().zip(written).enumerate().map(check).collect()
     }
 
-    /// One order of the transactions explains every read, and agrees with real time.
+    /// One order of the transactions and plain reads explains every read, and agrees with real time.
     fn check_serializability(&self, writers: &Writers, committed: &[bool]) {
         let mut order = Order::new(self.0.len());
         for pair in writers.0.values().flat_map(|writers| writers.windows(2)) {
@@ -109,10 +122,10 @@ impl History {
         }
         let mut spans = Vec::new();
         for (number, entry) in self.0.iter().enumerate() {
-            let counts =
-                committed[number] && matches!(entry.kind, Kind::Transaction | Kind::External);
+            let counts = committed[number] && !matches!(entry.kind, Kind::StaleRead(_));
             for (item, seen) in &entry.reads {
-                let next = writers.after(item, *seen).first();
+                let mut missed = writers.after(item, *seen).iter();
+                let next = missed.find(|(_, writer)| !entry.may_pass(&self.0[*writer]));
                 if counts {
                     seen.iter().for_each(|&writer| order.require(writer, number));
                     next.iter().for_each(|(_, writer)| order.require(number, *writer));
@@ -129,25 +142,12 @@ impl History {
         }
     }
 
-    /// A plain read misses no write that anyone had been told of, or shown, before it began.
-    fn check_plain_reads(&self, writers: &Writers) {
-        let mut known_us: Vec<u64> =
-            self.0.iter().map(|entry| entry.acknowledged_us().unwrap_or(u64::MAX)).collect();
-        for (entry, ended_us) in self.0.iter().filter_map(|e| Some((e, e.acknowledged_us()?))) {
-            for writer in entry.reads.iter().filter_map(|(_, seen)| *seen) {
-                if self.0[writer].kind == Kind::Transaction {
-                    known_us[writer] = known_us[writer].min(ended_us);
-                }
-            }
-        }
+    /// A stale read misses no write that its `min_gtid` covers.
+    fn check_stale_reads(&self, writers: &Writers) {
         for (number, entry) in self.0.iter().enumerate() {
+            let Kind::StaleRead(due) = entry.kind else { continue };
             for (item, seen) in &entry.reads {
-                let is_due = |&&(event, writer): &&(u64, usize)| match entry.kind {
-                    Kind::PlainRead => known_us[writer] < entry.began_us,
-                    Kind::StaleRead(due) => event <= due,
-                    Kind::Transaction | Kind::External => false,
-                };
-                let missed = writers.after(item, *seen).iter().find(is_due);
+                let missed = writers.after(item, *seen).iter().find(|(event, _)| *event <= due);
                 assert!(missed.is_none(), "#{number} missed the write {missed:?}: {entry:?}");
             }
         }
@@ -167,6 +167,7 @@ mod tests {
             fate: Fate::Acknowledged(span[1]),
             reads: reads.iter().map(|&(key, seen)| (("east", key.into()), seen)).collect(),
             writes: writes.iter().map(|&key| ("east", key.into())).collect(),
+            last_outcomes: vec![],
         }
     }
 
@@ -190,10 +191,35 @@ mod tests {
     }
 
     #[test]
-    #[should_panic(expected = "missed the write")]
+    #[should_panic(expected = "no serial order")]
     fn nor_may_a_plain_read() {
         let read = Entry { kind: Kind::PlainRead, ..entry([6, 9], &[("x", None)], &[]) };
         check(vec![entry([0, 5], &[], &["x"]), read], &[("x", 0)]);
+    }
+
+    /// #0 reads x and writes y. While it runs, #1 overwrites x, and then a plain read misses y.
+    fn overtake(kind: Kind) {
+        let slow = Entry { kind, ..entry([0, 9], &[("x", None)], &["y"]) };
+        let read = Entry { kind: Kind::PlainRead, ..entry([4, 5], &[("y", None)], &[]) };
+        check(vec![slow, entry([2, 3], &[], &["x"]), read], &[("x", 1), ("y", 0)]);
+    }
+
+    #[test]
+    #[should_panic(expected = "no serial order")]
+    fn a_plain_read_shows_a_read_lock_that_was_freed_early() {
+        overtake(Kind::Transaction);
+    }
+
+    #[test]
+    fn a_plain_read_may_pass_an_outside_managers_branch() {
+        overtake(Kind::External);
+    }
+
+    #[test]
+    #[should_panic(expected = "was called Some(Committed)")]
+    fn a_lost_write_that_is_called_committed_is_found() {
+        let lost = Entry { fate: Fate::Unknown, ..entry([0, 5], &[], &["x"]) };
+        check(vec![Entry { last_outcomes: vec![Outcome::Committed], ..lost }], &[]);
     }
 
     #[test]

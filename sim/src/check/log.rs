@@ -11,10 +11,15 @@ use xashard::store::disk::Disk;
 use xashard_client::Gtid;
 
 use super::model::{Model, Picture, Versions};
+use super::truth::Applied;
+use crate::clock;
 
 #[derive(Default)]
 pub struct Log {
-    events: BTreeMap<Gtid, Record>,
+    /// By number and GTID: two shards of one name, as before and after a restore, may share numbers.
+    events: BTreeMap<(u64, Gtid), Record>,
+    /// When each event was first applied, by its number.
+    applied_us: Vec<u64>,
     /// States that replicas had, each with the replica's name, by the last event applied.
     pictures: BTreeMap<u64, Vec<(String, Picture)>>,
 }
@@ -27,15 +32,22 @@ impl Log {
         if from > ledger.applied {
             return;
         }
+        self.reach(ledger.applied);
         let (first, mut records) = read_back(disk, replica.id().0, from);
         // The events before `first` came by clone.
         for number in from.max(first)..=ledger.applied {
             let Some(record) = records.remove(&number) else {
                 panic!("{name} applied event {number}, which is not in its binlog");
             };
-            let known = self.events.entry(ledger.lineage.gtid(number)).or_insert(record.clone());
+            let known =
+                self.events.entry((number, ledger.lineage.gtid(number))).or_insert(record.clone());
             assert_eq!(*known, record, "{name} applied another event {number} than its peers");
         }
+    }
+
+    /// Notes that some replica has by now applied all events up to `applied`.
+    pub fn reach(&mut self, applied: u64) {
+        self.applied_us.resize(self.applied_us.len().max(applied as usize + 1), clock::now_us());
     }
 
     /// Keeps `state` for [`Self::replay`].
@@ -47,9 +59,13 @@ impl Log {
     /// Checks each pictured state against what the events up to it add up to.
     pub fn replay(&self) -> Versions {
         let mut model = Model::default();
-        // A shard is born with its first event behind it.
-        for (number, record) in (2..).zip(self.events.values()) {
-            assert_eq!(record.number, number, "no replica had event {number} in its binlog");
+        let mut previous: Option<&Gtid> = None;
+        for ((number, gtid), record) in &self.events {
+            // A shard is born, or restored, with its first event behind it.
+            let due = previous.filter(|it| it.uid == gtid.uid).map_or(*number, |it| it.event + 1);
+            assert_eq!(*number, due, "no replica had event {due} in its binlog");
+            previous = Some(gtid);
+            let number = *number;
             model.apply(number, Event::decode(&record.event).expect("an event can be decoded"));
             for (name, picture) in self.pictures.get(&number).into_iter().flatten() {
                 assert_eq!(
@@ -59,6 +75,15 @@ impl Log {
             }
         }
         model.versions
+    }
+
+    pub fn applied(&self) -> Vec<Applied> {
+        let applied = |((number, gtid), record): (&(u64, Gtid), &Record)| Applied {
+            gtid: gtid.clone(),
+            at_us: self.applied_us[*number as usize],
+            event: Event::decode(&record.event).expect("an event can be decoded"),
+        };
+        self.events.iter().map(applied).collect()
     }
 
     pub fn records(&self) -> impl Iterator<Item = &Record> {

@@ -1,10 +1,13 @@
 //! What must hold, whatever the faults.
 
+pub mod claims;
 mod history;
 mod log;
 mod model;
 mod order;
+mod truth;
 
 pub use history::{Entry, Fate, History, Item, Kind, writer_of};
 pub use log::Log;
 pub use model::Versions;
+pub use truth::{Applied, Truth};

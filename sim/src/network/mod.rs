@@ -3,9 +3,9 @@
 pub(crate) mod peers;
 
 use std::cell::RefCell;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use crate::clock::{MS, chance, trace};
+use crate::clock::{self, MS, chance, trace};
 use crate::node::Node;
 
 /// The longest that anything stays on its way.
@@ -19,11 +19,13 @@ pub struct Weather {
     pub loss: f64,
     pub duplicates: f64,
     pub stragglers: f64,
+    /// What each link between two replicas carries, if that is limited.
+    pub bytes_per_ms: Option<u64>,
 }
 
 impl Default for Weather {
     fn default() -> Self {
-        Self { latency_us: MS, loss: 0.0, duplicates: 0.0, stragglers: 0.0 }
+        Self { latency_us: MS, loss: 0.0, duplicates: 0.0, stragglers: 0.0, bytes_per_ms: None }
     }
 }
 
@@ -44,6 +46,8 @@ struct Network {
     weather: Weather,
     /// From one machine to another, by name.
     cut: BTreeSet<(String, String)>,
+    /// When each link will have sent all that it was given.
+    busy_until_us: BTreeMap<(String, String), u64>,
     requests_under_way: usize,
 }
 
@@ -102,6 +106,21 @@ pub fn reconnect(node: &Node) {
 fn reaches(from: &Node, to: &Node) -> bool {
     NETWORK.with_borrow(|network| {
         !network.cut.iter().any(|link| link.0 == from.name && link.1 == to.name)
+    })
+}
+
+/// How long until `bytes` have left, behind all that the link was given before. `None` if they are
+/// dropped, since its queue is full.
+fn transmit(from: &Node, to: &Node, bytes: usize) -> Option<u64> {
+    let Some(bytes_per_ms) = weather().bytes_per_ms else { return Some(0) };
+    NETWORK.with_borrow_mut(|network| {
+        let busy_until_us =
+            network.busy_until_us.entry((from.name.clone(), to.name.clone())).or_default();
+        let queue_us = busy_until_us.saturating_sub(clock::now_us());
+        let wait_us =
+            (queue_us < STRAGGLER_US).then(|| queue_us + bytes as u64 * MS / bytes_per_ms)?;
+        *busy_until_us = clock::now_us() + wait_us;
+        Some(wait_us)
     })
 }
 

@@ -8,12 +8,14 @@ use xashard::replica::Replica;
 use xashard::store::{State, snapshot};
 use xashard_client::wire::MemberId;
 
-use super::{find, nodes_of, reaches, weather};
+use super::{find, nodes_of, reaches, transmit, weather};
 use crate::clock;
-use crate::clock::{chance, sleep, sleep_us, trace};
+use crate::clock::{MS, chance, sleep, sleep_us, trace};
 use crate::node::Node;
 
 const CLONE_RETRY_MS: u64 = 100;
+/// About what a message takes without its events.
+const HEADER_BYTES: usize = 64;
 
 fn uid(replica: &Replica) -> Option<Arc<str>> {
     replica.state().ledger.lineage.uid().cloned()
@@ -45,10 +47,12 @@ pub fn send(from: &Node, message: Message) {
     if !reaches(from, &to) || chance(weather.loss) {
         return;
     }
+    let bytes = HEADER_BYTES + message.event_bytes();
+    let Some(wait_us) = transmit(from, &to, bytes) else { return };
     if chance(weather.duplicates) {
-        deliver(from, to.clone(), message.clone(), weather.copy_delay_us());
+        deliver(from, to.clone(), message.clone(), wait_us + weather.copy_delay_us());
     }
-    deliver(from, to, message, weather.delay_us());
+    deliver(from, to, message, wait_us + weather.delay_us());
 }
 
 fn deliver(from: &Node, to: Node, message: Message, delay_us: u64) {
@@ -85,8 +89,10 @@ pub fn send_clone(from: &Node, member: MemberId, state: &State) {
     }
     let (from, life, uid) = (from.clone(), from.life(), from.look(uid).flatten());
     let to = dial(&from, member).filter(|to| reaches(&from, to) && reaches(to, &from));
+    // A clone has a connection of its own.
+    let wait_us = weather().bytes_per_ms.map_or(0, |rate| stream.len() as u64 * MS / rate);
     clock::spawn(async move {
-        sleep_us(weather().delay_us()).await;
+        sleep_us(wait_us + weather().delay_us()).await;
         let to = to.filter(|to| to.look(|replica| accepts(replica, member, &uid)) == Some(true));
         let installed = match to {
             Some(to) => install(&to, &stream).await && !chance(weather().loss),

@@ -107,6 +107,7 @@ impl Node {
                 return Ok(vec![]);
             }
             let work = process.replica.poll();
+            self.log.borrow_mut().reach(process.replica.state().ledger.applied);
             if process.replica.has_backlog() {
                 self.poll_soon(process);
             }

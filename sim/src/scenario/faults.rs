@@ -5,6 +5,7 @@ use std::rc::Rc;
 use xashard::replica::Replica;
 use xashard_client::wire::{Admin, Request, Switchover};
 
+use super::oldest_decision_ms;
 use super::world::World;
 use crate::client::Client;
 use crate::clock::{MS, chance, pick, sleep, trace};
@@ -14,7 +15,7 @@ use crate::node::Node;
 use crate::shard::Shard;
 use crate::{clock, network};
 
-const KINDS: u8 = 13;
+const KINDS: u8 = 14;
 
 pub fn any_weather() -> Weather {
     Weather {
@@ -22,6 +23,7 @@ pub fn any_weather() -> Weather {
         loss: pick(&[0.0, 0.0, 0.01, 0.08]),
         duplicates: pick(&[0.0, 0.02, 0.15]),
         stragglers: pick(&[0.0, 0.0, 0.003, 0.02]),
+        bytes_per_ms: pick(&[None, None, None, Some(1_000), Some(60)]),
     }
 }
 
@@ -35,7 +37,7 @@ pub async fn strike_often(world: Rc<World>) {
     }
 }
 
-fn strike(world: &World, kind: u8) {
+fn strike(world: &Rc<World>, kind: u8) {
     let shard = world.any_shard();
     let node = shard.present_primary().filter(|_| chance(0.6));
     let node = node.unwrap_or_else(|| pick(shard.members()));
@@ -58,10 +60,32 @@ fn strike(world: &World, kind: u8) {
             clock::after(fastrand::u64(..1_000 * MS), move || node.free_bytes.set(u64::MAX));
         }
         11 => node.hang_disk(fastrand::u64(..5_000)),
+        12 if has_decided(&node) => {
+            set_far_ahead(world, Some(shard.name));
+            let world = world.clone();
+            clock::after(fastrand::u64(..3_000 * MS), move || set_far_ahead(&world, None));
+        }
         _ => {
-            node.skew_ms.set(world.any_skew_ms());
+            node.skew_ms.set(world.skew_ms_on(shard.name));
             network::set_weather(any_weather());
         }
+    }
+}
+
+/// Until then, a home has nothing to tell a wrong date by.
+fn has_decided(node: &Node) -> bool {
+    let looked = node.look(|replica| {
+        replica.state().ledger.expired_before_ms > 0
+            || oldest_decision_ms(replica).is_some_and(|ms| ms < clock::wall_ms(60_000))
+    });
+    looked == Some(true)
+}
+
+fn set_far_ahead(world: &World, shard: Option<&'static str>) {
+    trace!("the clocks that are a year ahead: {shard:?}");
+    world.far_ahead.set(shard);
+    for node in world.shards.iter().flat_map(|shard| &shard.machines) {
+        node.skew_ms.set(world.skew_ms_on(node.shard));
     }
 }
 
@@ -85,6 +109,7 @@ fn administer(node: Node, request: Admin) {
 pub fn heal(world: &World) {
     trace!("everything is healed");
     world.healed.set(true);
+    set_far_ahead(world, None);
     network::set_weather(Weather::default());
     for node in world.shards.iter().flat_map(|shard| &shard.machines) {
         network::reconnect(node);

@@ -1,5 +1,6 @@
 //! A random run: work under faults, then healing, then the checks.
 
+mod bystanders;
 mod faults;
 mod manager;
 mod programs;
@@ -10,21 +11,22 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::rc::Rc;
 
 use futures::future::join_all;
+use xashard::replica::Replica;
 use xashard_client::collector::collect;
 use xashard_client::resolver::{Sweep, sweep};
 use xashard_client::wire::{CreateTable, Op, Request};
 use xashard_client::{Coordinator, Transport};
 
 use self::world::{TABLES, World};
-use crate::check::{Fate, Kind};
+use crate::check::{Fate, Kind, Truth, claims};
 use crate::client::Client;
-use crate::clock::{MS, eventually, pick, sleep, start, trace, until};
+use crate::clock::{MS, Started, chance, eventually, pick, sleep, start, trace, until};
 use crate::disk::Fault;
 use crate::node::{Node, Settings};
 use crate::shard::Shard;
 use crate::{clock, network};
 
-const FAULTY_MS: u64 = 5_000;
+const WORK_MS: u64 = 5_000;
 
 #[derive(Debug, PartialEq)]
 pub struct Report {
@@ -39,12 +41,16 @@ pub struct Report {
 
 pub async fn run() -> Report {
     let world = Rc::new(build().await);
-    work_under_faults(&world).await;
+    work(&world).await;
     check_recovery(&world).await;
     check_minority_loss(&world).await;
     check_collection(&world).await;
     let history = world.history.borrow();
     history.check(world.shards.iter().map(|shard| (shard.name, shard.audit())));
+    let mut truth = Truth::default();
+    world.shards.iter().for_each(|shard| truth.learn(shard.name, shard.applied()));
+    truth.check_homes_were_obeyed();
+    claims::take().check(&truth);
 
     let records: Vec<_> = world.shards.iter().flat_map(Shard::records).collect();
     let mut hasher = DefaultHasher::new();
@@ -61,13 +67,14 @@ pub async fn run() -> Report {
 
 async fn build() -> World {
     let names = &["east", "west", "north"][..pick(&[2, 2, 3])];
+    let is_calm = chance(0.1);
     let shards = join_all(names.iter().map(async |name| {
         let settings = Settings {
             segment_bytes: pick(&[1 << 10, 2 << 10, 8 << 10]),
             retain_segments: pick(&[0, 1, 4]),
             memtable_bytes: pick(&[1 << 10, 4 << 10, 64 << 10]),
             sync_us: pick(&[MS / 2, 4 * MS, 20 * MS]),
-            stalls: pick(&[0.0, 0.0, 0.005]),
+            stalls: if is_calm { 0.0 } else { pick(&[0.0, 0.0, 0.005]) },
             ..Settings::default()
         };
         trace!("{name} has {settings:?}");
@@ -77,25 +84,47 @@ async fn build() -> World {
             eventually("a table", async || Client::ADMIN.call(name, create.clone()).await.ok())
                 .await;
         }
+        if chance(0.15) {
+            // It has lost nothing, but cannot know that.
+            shard.restore(&shard.back_up().await).await;
+        }
         shard
     }));
     World {
         shards: shards.await,
         keys: pick(&[2, 5, 12]),
         skew_ms: pick(&[0, 100, 1_500]),
+        large_bytes: pick(&[0, 4 << 10, 24 << 10]),
+        is_calm,
         healed: false.into(),
+        far_ahead: None.into(),
+        gtrids: Default::default(),
         history: Default::default(),
     }
 }
 
-async fn work_under_faults(world: &Rc<World>) {
-    network::set_weather(faults::any_weather());
+async fn work(world: &Rc<World>) {
     let programs = fastrand::u64(3..=8);
     let pause_ms = programs * pick(&[15, 50]);
     let mut tasks: Vec<_> =
         (0..programs).map(|_| start(programs::run(world.clone(), pause_ms))).collect();
     tasks.push(start(manager::run(world.clone(), pause_ms)));
+    if !world.is_calm {
+        tasks.extend(start_trouble(world));
+    }
+    sleep(WORK_MS).await;
+    faults::heal(world);
+    join_all(tasks).await;
+}
+
+/// Starts the faults, and all who race with the programs. Returns the tasks that must be waited for.
+fn start_trouble(world: &Rc<World>) -> Vec<Started<()>> {
+    network::set_weather(faults::any_weather());
     clock::spawn(faults::strike_often(world.clone()));
+    let mut tasks = vec![start(bystanders::ask_for_outcomes(world.clone()))];
+    if chance(0.5) {
+        tasks.push(start(bystanders::meddle(world.clone())));
+    }
     for shard in &world.shards {
         let (eagerness, retention_ms) = (pick(&[0.0, 0.2, 0.8]), pick(&[0, 400, 2_000]));
         tasks.push(start(upkeep::restart_the_dead(world.clone(), shard.clone())));
@@ -103,9 +132,7 @@ async fn work_under_faults(world: &Rc<World>) {
         clock::spawn(upkeep::sweep_often(world.clone(), shard.clone()));
         clock::spawn(upkeep::collect_often(world.clone(), shard.clone(), retention_ms));
     }
-    sleep(FAULTY_MS).await;
-    faults::heal(world);
-    join_all(tasks).await;
+    tasks
 }
 
 /// Every request is answered, no branch or lock is left, and all members are alike.
@@ -138,7 +165,7 @@ async fn check_minority_loss(world: &World) {
     write_every_key(world).await;
 }
 
-/// With no branch left, every decision can be dropped.
+/// With no branch left, every decision can be dropped, unless it is dated far ahead.
 async fn check_collection(world: &World) {
     let late = Client { skew_ms: 60_000, ..Client::ADMIN };
     for shard in &world.shards {
@@ -147,13 +174,16 @@ async fn check_collection(world: &World) {
                 sweep(&Client::ADMIN, participant.name, Sweep::default()).await.ok()?;
             }
             collect(&late, shard.name, 0).await.ok()?;
-            let kept = shard
-                .present_primary()?
-                .look(|it| it.state().decisions(None).map(Iterator::count).ok());
-            (kept == Some(Some(0))).then_some(())
+            let oldest_ms = shard.present_primary()?.look(oldest_decision_ms)?;
+            oldest_ms.is_none_or(|begun_ms| begun_ms > late.now_ms()).then_some(())
         })
         .await;
     }
+}
+
+fn oldest_decision_ms(replica: &Replica) -> Option<u64> {
+    let oldest = replica.state().decisions(None).expect("the decisions are read").next()?;
+    Some(oldest.expect("a decision is read").0.begun_ms().expect("a coordinator began it"))
 }
 
 /// Reads and writes all keys of all shards in one transaction, which no lock may keep from committing.

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use xashard_client::wire::{
-    Action, Consistency, CreateTable, Op, OpResult, Reply, Request, Scan, Transact,
+    Action, Consistency, CreateTable, Decided, Op, OpResult, Reply, Request, Scan, Transact,
 };
 use xashard_client::{Code, Coordinator, Error, Gtid, Transport};
 
 use super::world::{Plan, TABLES, World};
-use crate::check::Kind;
+use crate::check::{Fate, Kind};
 use crate::client::Client;
 use crate::clock;
 use crate::clock::{chance, pick, sleep, within};
@@ -19,12 +19,14 @@ use crate::clock::{chance, pick, sleep, within};
 const PATIENCE_MS: u64 = 500;
 
 pub async fn run(world: Rc<World>, pause_ms: u64) {
-    let client = Client { skew_ms: world.any_skew_ms(), ..Client::APPLICATION };
-    let coordinator = Coordinator::new(client);
-    let mut slow = Vec::new();
+    // Between its prepares and its decision, a slow coordinator cannot be told from a dead one.
+    let lag_ms = if world.is_calm { 0 } else { pick(&[0, 0, 0, 40, 300]) };
+    let (beside, mut slow) = (world.any_shard().name, Vec::new());
     while !world.healed.get() {
-        let lifetime_ms = if chance(0.1) { pick(&[10, 50, 200]) } else { 60_000 };
-        let work = any_work(world.clone(), coordinator.clone());
+        let client = Client { skew_ms: world.skew_ms_on(beside), lag_ms, ..Client::APPLICATION };
+        let dies = !world.is_calm && chance(0.1);
+        let lifetime_ms = if dies { pick(&[10, 50, 200]) } else { 600_000 };
+        let work = any_work(world.clone(), Coordinator::new(client));
         let mut work = clock::start(within(fastrand::u64(lifetime_ms / 10..lifetime_ms), work));
         if within(PATIENCE_MS, &mut work).await.is_none() {
             slow.push(work);
@@ -35,20 +37,28 @@ pub async fn run(world: Rc<World>, pause_ms: u64) {
 }
 
 async fn any_work(world: Rc<World>, coordinator: Coordinator<Client>) {
-    match fastrand::u8(..20) {
-        0..7 => {
-            let plan = world.any_transaction(Kind::Transaction);
+    match fastrand::u8(..40) {
+        0..12 => {
+            let plan = world.any_transaction(Kind::Transaction, None);
             one_request(&world, &coordinator, &plan).await.ok();
         }
-        7..14 => interactive(&world, &coordinator).await,
-        14..17 => plain_read(&world, world.any_shard().name, None).await,
-        17 => write_and_read_back(&world).await,
+        12 => drop(one_request(&world, &coordinator, &world.large_transaction()).await),
+        13..24 => {
+            let plan = world.any_transaction(Kind::Transaction, None);
+            interactive(&world, &coordinator, &plan, || ()).await;
+        }
+        24..28 => race_with_a_rival(&world, &coordinator).await,
+        28..34 => plain_read(&world, any_place(&world), None).await,
+        34..36 => write_and_read_back(&world).await,
         _ => churn(&world).await,
     }
 }
 
-pub fn any_lock_wait_ms() -> u64 {
-    pick(&[20, 150, 150, 1_500])
+/// A shard, a table and a key.
+type Place = (&'static str, &'static str, String);
+
+fn any_place(world: &World) -> Place {
+    (world.any_shard().name, pick(&TABLES).0, world.any_key())
 }
 
 pub async fn one_request(
@@ -57,46 +67,101 @@ pub async fn one_request(
     plan: &Plan,
 ) -> Result<Option<Gtid>, Error> {
     let ops = plan.steps.iter().map(|(shard, op)| op.clone().on(*shard)).collect();
-    let transact = Transact { ops, lock_wait_ms: Some(any_lock_wait_ms()) };
+    let transact = Transact { ops, lock_wait_ms: Some(world.any_lock_wait_ms()) };
     let (result, second_phase) = coordinator.transact(plan.steps[0].0, transact).await;
     world.ended(plan, &result);
-    if chance(0.95) {
+    if world.is_calm || chance(0.95) {
         clock::spawn(second_phase.run());
     }
+    if let Err(error) = &result {
+        ask_for_outcome(world, coordinator, plan, error).await;
+    }
     let answer = result?;
+    world.gtrids.borrow_mut().extend(answer.gtrid);
     let results = answer.results.expect("ops have results");
     results.iter().enumerate().for_each(|(place, result)| world.saw(plan, place, result));
     Ok(answer.gtid)
 }
 
-async fn interactive(world: &World, coordinator: &Coordinator<Client>) {
-    let plan = world.any_transaction(Kind::Transaction);
+/// Runs one step at a time, and calls `before_commit` when all have run.
+async fn interactive(
+    world: &World,
+    coordinator: &Coordinator<Client>,
+    plan: &Plan,
+    before_commit: impl FnOnce(),
+) {
     let mut transaction = coordinator.begin();
-    transaction.set_timeout(Duration::from_millis(pick(&[200, 1_500])));
-    transaction.set_lock_wait(Duration::from_millis(any_lock_wait_ms()));
+    world.gtrids.borrow_mut().push(transaction.gtrid().clone());
+    if !world.is_calm {
+        transaction.set_timeout(Duration::from_millis(pick(&[200, 1_500, 1_500])));
+    }
+    transaction.set_lock_wait(Duration::from_millis(world.any_lock_wait_ms()));
     for (place, (shard, op)) in plan.steps.iter().enumerate() {
         match transaction.run(shard, vec![op.clone()]).await {
-            Ok(results) => world.saw(&plan, place, &results[0]),
-            failure => return world.ended(&plan, &failure),
+            Ok(results) => world.saw(plan, place, &results[0]),
+            failure => return world.ended(plan, &failure),
         }
     }
+    if world.is_calm && chance(0.2) {
+        sleep(fastrand::u64(1_000..2_400)).await;
+    }
     if chance(0.1) {
-        world.ended::<()>(&plan, &Err(Error::new(Code::RolledBack, "on request")));
+        world.settled(plan, Fate::Refused);
         return transaction.rollback().await;
     }
+    before_commit();
     let (result, second_phase) = transaction.decide().await;
-    world.ended(&plan, &result);
+    world.ended(plan, &result);
     second_phase.run().await;
+    if let Err(error) = &result {
+        ask_for_outcome(world, coordinator, plan, error).await;
+    }
 }
 
-/// With `min_gtid`, it is a stale read of any replica.
-async fn plain_read(world: &World, shard: &'static str, min_gtid: Option<Gtid>) {
+/// Asks the home, if `error` says to.
+async fn ask_for_outcome(
+    world: &World,
+    coordinator: &Coordinator<Client>,
+    plan: &Plan,
+    error: &Error,
+) {
+    let (Some(gtrid), Some(home), None) = (&error.gtrid, &error.home, error.last_outcome) else {
+        return;
+    };
+    match coordinator.outcome(gtrid, home).await {
+        Ok(Decided::Committed) => world.settled(plan, Fate::Acknowledged(clock::now_us())),
+        Ok(Decided::Aborted) => world.settled(plan, Fate::Refused),
+        _ => {}
+    }
+}
+
+/// A transaction reads one key and writes another. As it commits, a rival overwrites the first and
+/// then reads the second, which shows whether the read lock held until the decision.
+async fn race_with_a_rival(world: &Rc<World>, coordinator: &Coordinator<Client>) {
+    let (read, written) = (any_place(world), any_place(world));
+    let steps = vec![
+        (read.0, Op::get(read.1, &read.2)),
+        (written.0, Op::put(written.1, &written.2, world.next_value())),
+    ];
+    let (plan, shared) = (world.plan(Kind::Transaction, steps), world.clone());
+    let rival = async move {
+        if write(&shared, read).await.is_ok() {
+            plain_read(&shared, written, None).await;
+        }
+    };
+    let mut started = None;
+    interactive(world, coordinator, &plan, || started = Some(clock::start(rival))).await;
+    join_all(started).await;
+}
+
+/// Gets the key or scans its table. With `min_gtid`, it is a stale read of any replica.
+async fn plain_read(world: &World, (shard, table, key): Place, min_gtid: Option<Gtid>) {
     let kind = min_gtid.as_ref().map_or(Kind::PlainRead, |gtid| Kind::StaleRead(gtid.event));
     let consistency = match min_gtid {
         Some(_) => Consistency::Stale { min_gtid },
         None => Consistency::Linearizable,
     };
-    let (table, key, scan) = (pick(&TABLES).0.to_owned(), world.any_key(), Scan::default());
+    let (table, scan) = (table.to_owned(), Scan::default());
     let (op, request) = if chance(0.5) {
         (Op::get(&table, &key), Request::Get { table, key, consistency })
     } else {
@@ -118,12 +183,16 @@ async fn plain_read(world: &World, shard: &'static str, min_gtid: Option<Gtid>) 
     result.iter().for_each(|result| world.saw(&plan, 0, result));
 }
 
+async fn write(world: &World, (shard, table, key): Place) -> Result<Option<Gtid>, Error> {
+    let plan =
+        world.plan(Kind::Transaction, vec![(shard, Op::put(table, key, world.next_value()))]);
+    one_request(world, &Coordinator::new(Client::APPLICATION), &plan).await
+}
+
 async fn write_and_read_back(world: &World) {
-    let put = Op::put(pick(&TABLES).0, world.any_key(), world.next_value());
-    let shard = world.any_shard().name;
-    let plan = world.plan(Kind::Transaction, vec![(shard, put)]);
-    if let Ok(gtid) = one_request(world, &Coordinator::new(Client::APPLICATION), &plan).await {
-        plain_read(world, shard, gtid).await;
+    let place = any_place(world);
+    if let Ok(gtid) = write(world, place.clone()).await {
+        plain_read(world, place, gtid).await;
     }
 }
 

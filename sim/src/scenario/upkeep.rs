@@ -6,8 +6,9 @@ use xashard_client::collector::collect;
 use xashard_client::resolver::{Sweep, sweep};
 
 use super::world::World;
+use crate::check::claims;
 use crate::client::Client;
-use crate::clock::{chance, pick, sleep, trace};
+use crate::clock::{self, chance, pick, sleep, trace};
 use crate::disk::Fault;
 use crate::shard::Shard;
 
@@ -52,8 +53,12 @@ pub async fn change_members(world: Rc<World>, shard: Shard, eagerness: f64) {
 /// It does not wait for coordinators, so it races with them.
 pub async fn sweep_often(world: Rc<World>, shard: Shard) {
     while !world.healed.get() {
-        let options = Sweep { dry_run: chance(0.1), min_age_ms: pick(&[0, 0, 500]) };
+        let options = Sweep { dry_run: chance(0.3), min_age_ms: pick(&[0, 0, 500]) };
+        let asked_us = clock::now_us();
         let resolutions = sweep(&Client::ADMIN, shard.name, options).await;
+        for resolution in resolutions.iter().flatten() {
+            claims::resolved(resolution, options.dry_run, asked_us);
+        }
         trace!("{} was swept: {resolutions:?}", shard.name);
         sleep(fastrand::u64(..1_000)).await;
     }
@@ -61,7 +66,7 @@ pub async fn sweep_often(world: Rc<World>, shard: Shard) {
 
 pub async fn collect_often(world: Rc<World>, shard: Shard, retention_ms: u64) {
     while !world.healed.get() {
-        let client = Client { skew_ms: world.any_skew_ms(), ..Client::ADMIN };
+        let client = Client { skew_ms: world.skew_ms_on(shard.name), ..Client::ADMIN };
         collect(&client, shard.name, retention_ms).await.ok();
         sleep(fastrand::u64(..1_000)).await;
     }

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use futures::future::join;
-use xashard::store::snapshot;
 use xashard::txn::Authority;
 use xashard_client::collector::collect;
 use xashard_client::resolver::{Resolved, Sweep, sweep};
@@ -266,36 +265,17 @@ fn a_home_recovered_by_force_does_not_call_a_lost_decision_an_abort() {
     });
 }
 
-async fn back_up(shard: &Shard) -> Vec<u8> {
-    let mut backup = Vec::new();
-    shard.primary().await.look(|replica| snapshot::send(replica.state(), &mut backup).unwrap());
-    backup
-}
-
-async fn restore(shard: &Shard, backup: &[u8]) {
-    shard.members().iter().for_each(|node| node.wipe());
-    let first = &shard.members()[0];
-    first.start();
-    let state = snapshot::receive(&first.disk(), 1, &mut &backup[..]).unwrap();
-    let restored = first.with_ticket(|replica, ticket| {
-        replica.restore(ticket, state, 3);
-        Ok(())
-    });
-    restored.await.unwrap().unwrap();
-    shard.settle().await;
-}
-
 #[test]
 fn a_restored_home_speaks_only_for_the_decisions_in_its_backup() {
     simulate(0, async {
         let (_east, west) = east_and_west().await;
-        let before = back_up(&west).await;
+        let before = west.back_up().await;
         transfer_halfway().await;
-        let after = back_up(&west).await;
+        let after = west.back_up().await;
 
-        restore(&west, &before).await;
+        west.restore(&before).await;
         assert_eq!(resolve_east().await, [Resolved::InDoubt]);
-        restore(&west, &after).await;
+        west.restore(&after).await;
         assert_eq!(resolve_east().await, [Resolved::Committed]);
     });
 }
@@ -305,11 +285,11 @@ fn a_restored_participant_does_not_take_a_dropped_decision_for_an_abort() {
     simulate(0, async {
         let (east, _west) = east_and_west().await;
         transfer_halfway().await;
-        let backup = back_up(&east).await;
+        let backup = east.back_up().await;
         assert_eq!(resolve_east().await, [Resolved::Committed]);
         assert_eq!(collect_at_west().await, 1);
 
-        restore(&east, &backup).await;
+        east.restore(&backup).await;
         assert_eq!(resolve_east().await, [Resolved::InDoubt]);
     });
 }
