@@ -105,4 +105,11 @@ mod tests {
         assert_eq!(bytes, b"\x08\x03\x10\x07\x30\x01\x3a\x06\x18\x02\x22\x02ab");
         assert_eq!(Message::decode(&bytes.into()).unwrap(), message);
     }
+
+    #[test]
+    fn deeply_nested_groups_are_refused() {
+        const START_OF_UNKNOWN_GROUP: [u8; 2] = [0xa3, 0x06];
+        let refusal = Message::decode(&START_OF_UNKNOWN_GROUP.repeat(1 << 20).into()).unwrap_err();
+        assert!(refusal.to_string().contains("wire type"), "{refusal}");
+    }
 }
