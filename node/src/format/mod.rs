@@ -92,7 +92,7 @@ impl Format {
 }
 
 pub fn encode(value: &impl Serialize) -> Vec<u8> {
-    postcard::to_extend(value, Vec::with_capacity(128)).expect("our own types can be encoded")
+    postcard::to_io(value, Vec::with_capacity(128)).expect("our own types can be encoded")
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {

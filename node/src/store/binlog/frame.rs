@@ -31,7 +31,7 @@ impl Place {
     pub fn encode(self, frame: &Frame) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(4096);
         bytes.resize(HEAD_BYTES, MARK);
-        let mut bytes = postcard::to_extend(frame, bytes).expect("a frame can be encoded");
+        let mut bytes = postcard::to_io(frame, bytes).expect("a frame can be encoded");
         let length = (bytes.len() - HEAD_BYTES) as u32;
         bytes.extend(crc32fast::hash(&bytes[HEAD_BYTES..]).to_le_bytes());
         bytes.push(MARK);
