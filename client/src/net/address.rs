@@ -1,5 +1,6 @@
 //! A replica's URL, and how to connect to it.
 
+use std::net::SocketAddr;
 use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,7 +11,8 @@ use http::uri::Authority;
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, lookup_host};
+use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
@@ -18,6 +20,8 @@ use crate::Error;
 
 /// Long enough for one lost SYN, and short enough to try another replica in time.
 const CONNECT_LIMIT: Duration = Duration::from_secs(2);
+/// A resolver asks again after 5 seconds, and may have several servers and suffixes to try.
+const LOOKUP_LIMIT: Duration = Duration::from_secs(30);
 
 /// A connection, with TLS or without.
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -44,7 +48,7 @@ impl Address {
     /// `tls` is needed for `https`, and ignored for `http`.
     pub async fn connect(&self, tls: Option<&Arc<ClientConfig>>) -> io::Result<Box<dyn Stream>> {
         if !self.secure {
-            return Ok(Box::new(in_time(self.dial()).await?));
+            return Ok(Box::new(in_time(dial(&self.look_up().await?)).await?));
         }
         let config = tls.ok_or_else(|| io::Error::other("https needs a CA"))?;
         Ok(Box::new(self.connect_tls(config).await?))
@@ -57,13 +61,15 @@ impl Address {
     ) -> io::Result<TlsStream<TcpStream>> {
         let name = ServerName::try_from(self.host().to_owned()).map_err(io::Error::other)?;
         let connector = TlsConnector::from(config.clone());
-        in_time(async { connector.connect(name, self.dial().await?).await }).await
+        let addresses = self.look_up().await?;
+        in_time(async { connector.connect(name, dial(&addresses).await?).await }).await
     }
 
-    async fn dial(&self) -> io::Result<TcpStream> {
+    async fn look_up(&self) -> io::Result<Vec<SocketAddr>> {
         let port = self.authority.port_u16().unwrap_or(if self.secure { 443 } else { 80 });
-        let tcp = TcpStream::connect((self.host(), port)).await?;
-        tcp.set_nodelay(true).map(|()| tcp)
+        let silent = |_| io::Error::new(io::ErrorKind::TimedOut, "the name server did not answer");
+        let found = timeout(LOOKUP_LIMIT, lookup_host((self.host(), port))).await;
+        Ok(found.map_err(silent)??.collect())
     }
 
     fn host(&self) -> &str {
@@ -71,8 +77,13 @@ impl Address {
     }
 }
 
+async fn dial(addresses: &[SocketAddr]) -> io::Result<TcpStream> {
+    let tcp = TcpStream::connect(addresses).await?;
+    tcp.set_nodelay(true).map(|()| tcp)
+}
+
 async fn in_time<T>(connecting: impl Future<Output = io::Result<T>>) -> io::Result<T> {
-    tokio::time::timeout(CONNECT_LIMIT, connecting)
+    timeout(CONNECT_LIMIT, connecting)
         .await
         .map_err(|_| io::Error::new(io::ErrorKind::TimedOut, "the connection timed out"))?
 }

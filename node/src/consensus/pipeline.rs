@@ -11,6 +11,9 @@ use crate::format::Ledger;
 use crate::store::binlog::segment::Segment;
 use crate::store::binlog::{Append, Place, Record, Tail, Vote};
 
+/// Past this, the oldest are dropped: behind a disk that hangs they would gather for ever.
+const HELD_MESSAGES: usize = 1_024;
+
 /// What an fsync makes true.
 #[derive(Default)]
 pub struct Durable {
@@ -61,6 +64,9 @@ impl Pipeline {
         };
         last.ready = ready;
         last.messages.append(&mut messages);
+        if last.messages.len() > HELD_MESSAGES {
+            last.messages.drain(..last.messages.len() - HELD_MESSAGES / 2);
+        }
         None
     }
 

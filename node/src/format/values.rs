@@ -31,8 +31,8 @@ pub struct Participant {
 /// The participants of a commit, or `None` for an abort.
 pub type StoredDecision = Option<Vec<Participant>>;
 
-/// The URLs of each shard's replicas.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+/// The URLs of each shard's replicas. With `Eq`, comparing an `Arc` of it to itself costs nothing.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Directory {
     pub shards: BTreeMap<String, Vec<String>>,
 }

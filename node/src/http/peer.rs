@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use axum::Extension;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
@@ -21,7 +21,7 @@ use crate::runtime::Dial;
 use crate::security::{Credentials, LiveCredentials, names_shard};
 
 const PROTOCOL: &str = "xashard-peer";
-const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
+const UPGRADE_TIMEOUT: Duration = Duration::from_secs(3);
 const REFUSAL_BYTES: usize = 4 << 10;
 
 /// Takes over the connection of a caller that has shown the admin token.
@@ -63,8 +63,8 @@ pub fn dialer(shard: String, credentials: LiveCredentials) -> Dial {
     Arc::new(move |url: String| {
         let (shard, credentials) = (shard.clone(), credentials.borrow().clone());
         Box::pin(async move {
-            let dialed = tokio::time::timeout(DIAL_TIMEOUT, dial(&url, &shard, &credentials));
-            dialed.await?.map_err(|cause| cause.downcast().unwrap_or_else(io::Error::other))
+            let dialed = dial(&url, &shard, &credentials).await;
+            dialed.map_err(|cause| cause.downcast().unwrap_or_else(io::Error::other))
         })
     })
 }
@@ -88,6 +88,16 @@ async fn dial(
             Box::new(stream)
         }
     };
+    let upgraded = upgrade(stream, &address, shard, credentials);
+    tokio::time::timeout(UPGRADE_TIMEOUT, upgraded).await.context("no answer")?
+}
+
+async fn upgrade(
+    stream: Box<dyn Stream>,
+    address: &Address,
+    shard: &str,
+    credentials: &Credentials,
+) -> anyhow::Result<Box<dyn Stream>> {
     let mut request = http::Request::get("/v1/peer")
         .header(HOST, address.authority())
         .header(SHARD_HEADER, shard)
@@ -103,7 +113,10 @@ async fn dial(
     if response.status() != StatusCode::SWITCHING_PROTOCOLS {
         let refusal = Limited::new(response.into_body(), REFUSAL_BYTES).collect().await;
         let refusal = refusal.map(|body| body.to_bytes()).unwrap_or_default();
-        anyhow::bail!("{url} refused this replica: {}", String::from_utf8_lossy(&refusal).trim());
+        anyhow::bail!(
+            "{address} refused this replica: {}",
+            String::from_utf8_lossy(&refusal).trim()
+        );
     }
     Ok(Box::new(TokioIo::new(hyper::upgrade::on(response).await?)))
 }

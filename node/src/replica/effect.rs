@@ -37,6 +37,8 @@ pub struct RoutingState {
     /// `Primary` only while it takes requests.
     pub role: Role,
     pub primary_url: Option<String>,
+    /// Where the members expect this replica.
+    pub member_url: Option<String>,
     pub ready: bool,
     pub directory: Arc<Directory>,
 }

@@ -18,7 +18,7 @@ use crate::txn::{Answered, Ticket, validate};
 pub enum Cause {
     Init { replicas: usize },
     Restore { replicas: usize, backup: Box<State> },
-    Recover(Recover),
+    Recover { asked: Recover, of_copy: bool },
     Clone(Box<State>),
 }
 
@@ -38,14 +38,17 @@ impl Cause {
             (Self::Init { .. } | Self::Restore { .. }, Some(uid)) => {
                 refuse(format!("has the data of uid {uid}: use a blank one"))
             }
-            (Self::Recover(_), None) => refuse("is blank: recover from one that has data".into()),
-            (Self::Recover(asked), Some(uid)) if **uid != asked.uid => {
+            (Self::Recover { .. }, None) => {
+                refuse("is blank: recover from one that has data".into())
+            }
+            (Self::Recover { asked, .. }, Some(uid)) if **uid != asked.uid => {
                 refuse(format!("has the uid {uid} now, not the one given"))
             }
-            (Self::Recover(_), _) if consensus.standing().leader.is_some() => {
+            // The copy of a lone replica elects itself.
+            (Self::Recover { of_copy: false, .. }, _) if consensus.standing().leader.is_some() => {
                 refuse("has a primary, so there is nothing to recover".into())
             }
-            (Self::Recover(_), _) => Ok(true),
+            (Self::Recover { .. }, _) => Ok(true),
             (Self::Clone(clone), Some(uid)) if clone.ledger.lineage.uid() != Some(uid) => {
                 refuse("is of another uid".into())
             }
@@ -67,7 +70,7 @@ impl Cause {
                     Ok(Completed::Answer(ticket, Box::new(answer)))
                 })
             }
-            Self::Init { .. } | Self::Recover(_) => Effect::Answer(ticket, answer),
+            Self::Init { .. } | Self::Recover { .. } => Effect::Answer(ticket, answer),
         }
     }
 }
@@ -117,11 +120,18 @@ impl FreshStart {
                 let next_event = backup.ledger.applied + 1;
                 (found(*backup, next_event, replicas), vec![])
             }
-            Cause::Recover(asked) => {
+            Cause::Recover { asked, of_copy } => {
+                let mut state = present.clone();
+                if of_copy {
+                    tracing::warn!(
+                        "adopting a copy: give it its neighbours with `xashard admin directory`"
+                    );
+                    state.ledger.directory = Arc::default();
+                }
                 let next_event = consensus.standing().last_event + 1;
                 // These may have been acknowledged. Only their changes of members are void.
                 let carried = consensus.unapplied().map(without_change_of_members).collect();
-                (found(present.clone(), next_event, asked.replicas), carried)
+                (found(state, next_event, asked.replicas), carried)
             }
         };
         let vote = match consensus.vote() {

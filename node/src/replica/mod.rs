@@ -85,6 +85,7 @@ pub struct Replica {
     shard: String,
     now: Now,
     started_ms: u64,
+    may_be_copy: bool,
     random: fastrand::Rng,
     consensus: Consensus,
     state: State,
@@ -96,6 +97,7 @@ pub struct Replica {
     disk_room: DiskRoom,
     answer_room: AnswerRoom,
     prepared: PreparedTally,
+    directory_digest: String,
     stale_reads: StaleReads,
     checksums: Checksums,
     listings: Listings,
@@ -115,11 +117,13 @@ impl Replica {
             disk_room: DiskRoom::new(config.reserve_bytes),
             answer_room: AnswerRoom(usize::MAX),
             prepared: PreparedTally::of(&state.ledger),
+            directory_digest: status::directory_digest(&state.ledger),
             stale_reads: StaleReads::default(),
             checksums: Checksums::default(),
             listings: Listings::default(),
             effects: Vec::new(),
             started_ms: now.wall_ms,
+            may_be_copy: false,
             config,
             shard,
             now,
@@ -196,6 +200,11 @@ impl Replica {
     /// How much of the disk is free. Tell it every few ticks.
     pub fn set_free_bytes(&mut self, free_bytes: u64) {
         self.disk_room.set_free_bytes(free_bytes);
+    }
+
+    /// Its member URL is not known to lead here, so a forced recovery adopts it as a new shard.
+    pub fn set_may_be_copy(&mut self, may_be_copy: bool) {
+        self.may_be_copy = may_be_copy;
     }
 
     pub fn tick(&mut self) -> Result<()> {
@@ -287,8 +296,8 @@ impl Replica {
                 self.start_afresh(ticket, Cause::Init { replicas: body.replicas });
                 Ok(())
             }
-            Request::Admin(Admin::Recover(body)) => {
-                self.start_afresh(ticket, Cause::Recover(body));
+            Request::Admin(Admin::Recover(asked)) => {
+                self.start_afresh(ticket, Cause::Recover { asked, of_copy: self.may_be_copy });
                 Ok(())
             }
             request => return self.request_of_primary(ticket, request, conditions),
@@ -341,8 +350,8 @@ impl Replica {
         conditions: Conditions,
     ) -> Result<()> {
         let spare_bytes = self.spare_bytes();
-        let Some(transactions) = self.transactions.as_mut().filter(|_| self.switchover.is_none())
-        else {
+        let is_staying = self.switchover.is_none() && self.fresh_start.is_none();
+        let Some(transactions) = self.transactions.as_mut().filter(|_| is_staying) else {
             self.effects.push(Effect::refuse(ticket, Refusal::NotPrimary(Box::new(request))));
             return Ok(());
         };
@@ -415,6 +424,7 @@ impl Replica {
         self.consensus = Consensus::new(history, tail, unapplied, ledger, self.random.u64(..))?;
         self.checkpoints.reset(ledger.applied);
         self.prepared = PreparedTally::of(ledger);
+        self.directory_digest = status::directory_digest(ledger);
         self.state = state;
         self.set_time(self.now);
         self.notice_lost_role();
@@ -521,8 +531,12 @@ impl Replica {
         };
         log_event(&event, number, &self.state.ledger);
 
+        let changes_directory = matches!(event, Event::Directory(_));
         let rows_before = self.state.rows.active_bytes();
         self.prepared.follow(&self.state.apply(number, term, event)?);
+        if changes_directory {
+            self.directory_digest = status::directory_digest(&self.state.ledger);
+        }
         self.checkpoints.note_applied(encoded.len());
         self.disk_room.note_applied(encoded.len());
         self.checksums.start_due(&self.state, &mut self.effects);

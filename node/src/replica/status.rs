@@ -5,7 +5,7 @@ use xashard_client::wire::{self, Role, Status};
 use super::Replica;
 use super::effect::{Gauges, RoutingState};
 use crate::consensus::Health;
-use crate::format::Member;
+use crate::format::{Ledger, Member};
 
 pub fn routing_state(replica: &Replica) -> RoutingState {
     let ledger = &replica.state.ledger;
@@ -18,6 +18,7 @@ pub fn routing_state(replica: &Replica) -> RoutingState {
         uid: ledger.lineage.uid().cloned(),
         role,
         primary_url: primary.map(|member| member.url.clone()),
+        member_url: ledger.membership.member(replica.id()).map(|member| member.url.clone()),
         ready: is_ready(replica),
         directory: ledger.directory.clone(),
     }
@@ -49,10 +50,14 @@ pub fn status(replica: &Replica) -> Status {
         open_branches: transactions.map_or(0, |it| it.open_branches()),
         lock_waiters: transactions.map_or(0, |it| it.lock_waiters()),
         disk_low: replica.spare_bytes() < 0,
-        directory: wire::Directory::from((*ledger.directory).clone()).digest(),
+        directory: replica.directory_digest.clone(),
         started_ms: replica.started_ms,
         version: env!("CARGO_PKG_VERSION").into(),
     }
+}
+
+pub fn directory_digest(ledger: &Ledger) -> String {
+    wire::Directory::from((*ledger.directory).clone()).digest()
 }
 
 pub fn gauges(replica: &Replica) -> Gauges {

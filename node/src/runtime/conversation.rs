@@ -25,21 +25,28 @@ pub struct Line {
     /// What the peer says of itself. Each connection has its own, which tells them apart.
     pub peer: Arc<Greeting>,
     queue: mpsc::Sender<Message>,
-    has_moved: Arc<AtomicBool>,
+    progress: Arc<Progress>,
 }
 
 pub struct Conversation {
     pub peer: Arc<Greeting>,
     pub queue: mpsc::Receiver<Message>,
-    has_moved: Arc<AtomicBool>,
+    progress: Arc<Progress>,
+}
+
+/// Why a peer that is alive may not have answered yet.
+#[derive(Default)]
+struct Progress {
+    is_dialling: AtomicBool,
+    has_moved: AtomicBool,
 }
 
 impl Line {
     pub fn new(peer: Greeting) -> (Self, Conversation) {
-        let (peer, has_moved) = (Arc::new(peer), Arc::<AtomicBool>::default());
+        let (peer, progress) = (Arc::new(peer), Arc::<Progress>::default());
         let (sender, queue) = mpsc::channel(QUEUED_MESSAGES);
-        let line = Self { peer: peer.clone(), queue: sender, has_moved: has_moved.clone() };
-        (line, Conversation { peer, queue, has_moved })
+        let line = Self { peer: peer.clone(), queue: sender, progress: progress.clone() };
+        (line, Conversation { peer, queue, progress })
     }
 
     /// False if the message was dropped.
@@ -51,14 +58,18 @@ impl Line {
         Arc::ptr_eq(&self.peer, peer)
     }
 
-    /// Whether part of a long write has gone out since the last call. Short ones prove nothing:
-    /// the socket's buffer takes them though nobody listens.
+    /// Whether it is dialling, or part of a long write has gone out since the last call. Short ones
+    /// prove nothing: the socket's buffer takes them though nobody listens.
     pub fn take_progress(&self) -> bool {
-        self.has_moved.swap(false, Relaxed)
+        self.progress.has_moved.swap(false, Relaxed) || self.progress.is_dialling.load(Relaxed)
     }
 }
 
 impl Conversation {
+    pub fn set_dialling(&self, is_dialling: bool) {
+        self.progress.is_dialling.store(is_dialling, Relaxed);
+    }
+
     /// Sends `first` and then what is queued, and passes on what the peer says, until no byte has
     /// come for `silence`. Tells why that ended.
     pub async fn run(
@@ -92,7 +103,7 @@ impl Conversation {
             }
             for chunk in bytes.chunks(CHUNK_BYTES) {
                 output.write_all(chunk).await?;
-                self.has_moved.fetch_or(chunk.len() == CHUNK_BYTES, Relaxed);
+                self.progress.has_moved.fetch_or(chunk.len() == CHUNK_BYTES, Relaxed);
             }
             output.flush().await?;
             bytes.clear();

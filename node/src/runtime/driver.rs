@@ -62,6 +62,7 @@ impl Driver {
             let now = Instant::now();
             self.replica.set_time(self.clock.at(now));
             self.replica.set_answer_room(self.askers.room());
+            self.replica.set_may_be_copy(!self.links.own_address.is_confirmed());
             for input in arrived.drain(..) {
                 match input {
                     Input::Stop => return Ok(()),
@@ -114,6 +115,7 @@ impl Driver {
 
     fn feed(&mut self, input: Input, now: Instant) -> Result<()> {
         match input {
+            Input::Request(request, _, asker) if asker.is_closed() && request.only_reads() => {}
             Input::Request(request, conditions, asker) => {
                 let ticket = self.askers.add(asker, now);
                 self.replica.request(ticket, request, conditions)?;

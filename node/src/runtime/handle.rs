@@ -14,6 +14,7 @@ use xashard_client::{Code, Error, Stream};
 
 use super::conversation::Line;
 use super::input::{Asker, Charged, Input, Inputs};
+use super::own_address::OwnAddress;
 use super::peer_wire::{read_greeting, write_verdict};
 use super::streams;
 use crate::budget::Budget;
@@ -33,6 +34,7 @@ pub struct Handle(pub(super) Arc<Shared>);
 pub(super) struct Shared {
     pub shard: String,
     pub id: MemberId,
+    pub own_address: OwnAddress,
     pub folder: Arc<Folder>,
     pub inputs: Inputs,
     pub routing_state: watch::Receiver<RoutingState>,
@@ -137,11 +139,16 @@ impl Handle {
             .await
             .context("no greeting came")?;
         let uid = self.0.routing_state.borrow().uid.clone();
-        let greeting = greeting.and_then(|greeting| {
-            greeting.check(&self.0.shard, uid.as_ref(), self.0.id).map(|()| greeting)
-        });
+        let is_own = greeting.as_ref().is_ok_and(|it| it.to == self.0.own_address.secret_id);
+        let id = if is_own { self.0.own_address.secret_id } else { self.0.id };
+        let greeting =
+            greeting.and_then(|it| it.check(&self.0.shard, uid.as_ref(), id).map(|()| it));
         write_verdict(&mut stream, greeting.as_ref().err()).await?;
         let greeting = greeting?;
+        self.0.own_address.confirm();
+        if is_own {
+            return Ok(());
+        }
         if greeting.brings_clone {
             let failure = self.install(None, &mut stream).await.err().map(anyhow::Error::from);
             return Ok(write_verdict(&mut stream, failure.as_ref()).await?);

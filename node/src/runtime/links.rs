@@ -22,6 +22,7 @@ use xashard_client::wire::MemberId;
 
 use super::conversation::{Conversation, Line};
 use super::input::{Input, Inputs};
+use super::own_address::OwnAddress;
 use super::peer_wire::{read_verdict, write_greeting};
 use super::streams;
 use crate::consensus::{Message, Traffic};
@@ -29,11 +30,12 @@ use crate::format::{Greeting, Ledger};
 use crate::store::State;
 use crate::store::disk::Folder;
 
-/// Connects to a member's URL, proves that this is a peer, and upgrades the connection.
+/// Connects to a member's URL, proves that this is a peer, and upgrades the connection. It has
+/// time limits of its own, since only it can tell a slow name server from a silent peer.
 pub type Dial =
     Arc<dyn Fn(String) -> BoxFuture<'static, io::Result<Box<dyn Stream>>> + Send + Sync>;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+const VERDICT_TIMEOUT: Duration = Duration::from_secs(2);
 const REDIAL_PAUSE: Duration = Duration::from_millis(100);
 const CLONE_RETRY_PAUSE: Duration = Duration::from_millis(500);
 /// After a partition TCP backs off for minutes, and a moved pod never answers. A new connection is quicker.
@@ -71,6 +73,7 @@ pub struct Links {
     dial: Dial,
     /// What this replica says of itself when it dials, less the addressee.
     greeting: Greeting,
+    pub own_address: OwnAddress,
     inputs: Inputs,
     links: BTreeMap<MemberId, Link>,
     /// The newest from each peer, which may not be a member here yet.
@@ -80,9 +83,9 @@ pub struct Links {
 }
 
 impl Links {
-    pub fn new(dial: Dial, greeting: Greeting, inputs: Inputs) -> Self {
+    pub fn new(dial: Dial, greeting: Greeting, own_address: OwnAddress, inputs: Inputs) -> Self {
         let (links, inbound, failures) = Default::default();
-        Self { dial, greeting, inputs, links, inbound, failures }
+        Self { dial, greeting, own_address, inputs, links, inbound, failures }
     }
 
     pub fn inbound_opened(&mut self, line: Line) {
@@ -102,8 +105,11 @@ impl Links {
         Greeting { to, uid: ledger.lineage.uid().cloned(), ..self.greeting.clone() }
     }
 
-    /// Opened if need be. `None` if there is no URL to dial.
+    /// Opened if need be. `None` if there is no URL to dial, or this replica may be a copy.
     fn link_to(&mut self, to: MemberId, ledger: &Ledger, now: Instant) -> Option<&mut Link> {
+        if !self.own_address.is_confirmed() {
+            return None;
+        }
         let is_open = |url: &&str| {
             let fits = |link: &Link| {
                 link.url == *url && link.line.peer.uid.as_ref() == ledger.lineage.uid()
@@ -220,6 +226,7 @@ impl Links {
 
     /// Gives the members whose links it closed.
     pub fn close_stale(&mut self, now: Instant) -> Vec<MemberId> {
+        self.failures.retain(|member, _| self.links.contains_key(member));
         let is_stale = |_: &MemberId, link: &mut Link| {
             if link.line.take_progress() {
                 link.unanswered_since = link.unanswered_since.map(|_| now);
@@ -235,13 +242,13 @@ fn url_of(member: MemberId, ledger: &Ledger) -> Option<&str> {
     ledger.membership.member(member).map(|it| it.url.as_str())
 }
 
-async fn connect(dial: &Dial, url: &str, greeting: &Greeting) -> Result<Box<dyn Stream>> {
+pub async fn connect(dial: &Dial, url: &str, greeting: &Greeting) -> Result<Box<dyn Stream>> {
+    let mut stream = dial(url.to_owned()).await?;
     let greet = async {
-        let mut stream = dial(url.to_owned()).await?;
         write_greeting(&mut stream, greeting).await?;
         read_verdict(&mut stream).await.map(|()| stream)
     };
-    timeout(CONNECT_TIMEOUT, greet).await.context("no answer")?
+    timeout(VERDICT_TIMEOUT, greet).await.context("no answer")?
 }
 
 async fn keep_sending(
@@ -252,7 +259,10 @@ async fn keep_sending(
     inputs: Inputs,
 ) {
     while let Some(first) = conversation.queue.recv().await {
-        let cause = match connect(&dial, &url, &greeting).await {
+        conversation.set_dialling(true);
+        let connected = connect(&dial, &url, &greeting).await;
+        conversation.set_dialling(false);
+        let cause = match connected {
             // A standby may hear nothing for ever, and `close_stale` ends any other.
             Ok(stream) => conversation.run(stream, Some(first), Duration::MAX, &inputs).await,
             Err(cause) => cause,

@@ -12,7 +12,9 @@
 //! | `askers` | Who waits for which answer |
 //! | `appender` | The binlog's thread |
 //! | `links`, `conversation`, `peer_wire` | Which connection a message takes; one connection; its bytes |
+//! | `own_address` | The check that keeps a copied folder away from the original's peers |
 //! | `streams` | Clones and backups, between the network and blocking code |
+//! | `upkeep` | Looking for damage, and giving back space, in the background |
 //!
 //! # Hard rules
 //!
@@ -21,6 +23,7 @@
 //! - Peers' messages and completions go before requests, and before the tick. Ticks that were
 //!   missed are not made up. So a replica that was busy does not take its primary for silent.
 //! - No message reaches the core before the greeting has named this shard, uid and member.
+//! - A replica dials no peer before it knows that its member URL leads to this process.
 //! - A failed sync or job ends the replica.
 //!
 //! # Left out
@@ -37,6 +40,7 @@ mod handle;
 mod input;
 mod links;
 mod meters;
+mod own_address;
 mod peer_wire;
 mod settings;
 mod streams;
@@ -60,6 +64,7 @@ use self::clock::Clock;
 use self::driver::Driver;
 use self::links::Links;
 use self::meters::Meters;
+use self::own_address::OwnAddress;
 use self::upkeep::Upkeep;
 use crate::budget::Budget;
 use crate::format::Greeting;
@@ -90,6 +95,7 @@ pub fn start(
         cache_bytes,
         reserve_bytes,
         scrub_bytes_per_second,
+        skip_address_check,
         ..
     } = settings;
     let folder = Arc::new(Folder::create(&dir, cache_bytes)?);
@@ -99,6 +105,7 @@ pub fn start(
     let gtid = ledger.lineage.gtid(ledger.applied);
     tracing::info!(%gtid, checkpoint, committed, rolled_back, prepared, torn_bytes, took_ms = now.steady_ms, "recovered");
 
+    let own_address = OwnAddress::new(skip_address_check || ledger.lineage.uid().is_none());
     let meters = Meters::new(registry, &recovered.summary)?;
     let (retain_segments, memtable_bytes) = (retain_segments.into(), memtable_bytes as usize);
     let config = Config {
@@ -119,6 +126,7 @@ pub fn start(
     let handle = Handle(Arc::new(handle::Shared {
         shard: shard.clone(),
         id,
+        own_address: own_address.clone(),
         folder: folder.clone(),
         inputs: inputs.clone(),
         routing_state: routing_state.subscribe(),
@@ -135,9 +143,10 @@ pub fn start(
         scrubbed_bytes: meters.scrubbed_bytes.clone(),
         scrubs: meters.scrubs.clone(),
     };
+    tokio::spawn(own_address.clone().check(dial.clone(), greeting.clone(), handle.routing_state()));
     let driver = Driver {
         appender: Appender::start(folder.clone(), inputs.clone(), meters.clone())?,
-        links: Links::new(dial, greeting, inputs.clone()),
+        links: Links::new(dial, greeting, own_address, inputs.clone()),
         askers: Askers::new(answers, meters.commit_seconds.clone()),
         last_gauges: replica.gauges(),
         replica,

@@ -33,6 +33,9 @@ pub struct Settings {
     /// How fast the folder is read against its checksums in the background; 0 turns that off
     #[arg(long, env = "XASHARD_SCRUB_BYTES_PER_SECOND", default_value_t = 8 << 20)]
     pub scrub_bytes_per_second: u64,
+    /// Dial peers without first reaching this replica at its member URL; never for a copied folder
+    #[arg(long, env = "XASHARD_SKIP_ADDRESS_CHECK", value_parser = clap::builder::BoolishValueParser::new())]
+    pub skip_address_check: bool,
     /// Does nothing; accepted so that command lines which give it still run
     #[arg(long, hide = true)]
     quick_run_us: Option<u64>,

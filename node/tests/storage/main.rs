@@ -10,3 +10,4 @@ mod golden;
 mod lone;
 mod parsers;
 mod room;
+mod turns;

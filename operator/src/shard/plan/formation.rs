@@ -58,7 +58,10 @@ fn outage(view: &View, uid: &str) -> Plan {
     };
     let (voters, present, gone) = count_voters(view);
     let majority = voters / 2 + 1;
-    if present >= majority {
+    // Such replicas dial no peer, so they never elect one.
+    let is_copy =
+        view.members().iter().all(|member| member.url != view.shard.pod_url(&member.name));
+    if present >= majority && !is_copy {
         return Plan::wait("NoPrimary", "waiting for an election");
     }
     let name = &survivor.replica.name;
@@ -78,15 +81,20 @@ fn outage(view: &View, uid: &str) -> Plan {
             ),
         };
     }
+    let shard = view.shard.name_any();
+    let command = format!("kubectl annotate shard {shard} {RECOVER_ANNOTATION}={uid}");
+    if is_copy {
+        let message = format!("the volumes were copied from elsewhere. To adopt them: {command}");
+        return Plan::wait("CopiedData", message);
+    }
     if voters - gone >= majority {
         return Plan::wait("NoPrimary", format!("{present} of {voters} voters answer; {waiting}"));
     }
-    let shard = view.shard.name_any();
     Plan::wait(
         "MajorityLost",
         format!(
             "{gone} of {voters} voters have lost their data. To go on from {name}, losing any \
-             acknowledged writes that it lacks: kubectl annotate shard {shard} {RECOVER_ANNOTATION}={uid}"
+             acknowledged writes that it lacks: {command}"
         ),
     )
 }

@@ -107,6 +107,16 @@ fn a_lost_majority_is_recovered_only_on_a_request_that_names_the_uid() {
 }
 
 #[test]
+fn volumes_copied_from_another_namespace_are_adopted_only_on_request() {
+    let copied = |view: &mut View| {
+        view.shard.metadata.namespace = Some("elsewhere".into());
+        answer(view, 0).role = Role::Replica;
+    };
+    check(3, &[&copied], "wait: CopiedData");
+    check(3, &[&copied, &asked(RECOVER, "uid")], "recover from east-2");
+}
+
+#[test]
 fn only_data_from_before_a_recovery_is_wiped() {
     let other = |view: &mut View| answer(view, 1).uid = Some("other".into());
     let former =

@@ -1,0 +1,49 @@
+//! A turn of the core stays short, however much has waited for it.
+
+use xashard::replica::Effect;
+use xashard::store::binlog::Writer;
+use xashard::txn::Authority;
+use xashard_client::Json;
+use xashard_client::wire::{Consistency, Request};
+
+use crate::lone::Lone;
+
+/// Has `readers` stale reads wait for the next write. Gives how many were served, and the most in one turn.
+fn serve_waiting_reads(readers: u64) -> (usize, usize) {
+    let dir = tempfile::tempdir().unwrap();
+    let mut lone = Lone::serve(dir.path());
+    lone.put("t", "k", "old");
+    let ledger = &lone.replica.state().ledger;
+    let consistency =
+        Consistency::Stale { min_gtid: Some(ledger.lineage.gtid(ledger.applied + 1)) };
+    let read = Request::Get { table: "t".into(), key: "k".into(), consistency };
+    for ticket in 1..=readers {
+        lone.replica.request(ticket, read.clone(), Authority::Admin).unwrap();
+    }
+    let write = Request::Put { table: "t".into(), key: "k".into(), value: Json::of(&1).unwrap() };
+    lone.replica.request(0, write, Authority::Admin).unwrap();
+
+    let (mut served, mut most) = (0, 0);
+    while served == 0 || lone.replica.has_backlog() {
+        let before = served;
+        for effect in lone.replica.poll().unwrap() {
+            match effect {
+                Effect::Answer(1.., Ok(_)) => served += 1,
+                Effect::Append(append) => {
+                    Writer::default().run(&lone.folder, &append).unwrap();
+                    lone.replica.synced();
+                }
+                _ => {}
+            }
+        }
+        most = most.max(served - before);
+    }
+    (served, most)
+}
+
+#[test]
+fn reads_that_one_event_wakes_take_more_turns_and_not_longer_ones() {
+    let (served, most) = serve_waiting_reads(1_000);
+    assert_eq!(served, 1_000);
+    assert_eq!(serve_waiting_reads(10_001), (10_000, most));
+}
