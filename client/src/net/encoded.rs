@@ -26,6 +26,7 @@ const WHOLE_DATA_WAIT: Duration = Duration::from_secs(600);
 /// More JSON than this is written and read on another thread.
 pub(super) const LARGE_BYTES: usize = 256 << 10;
 
+#[derive(Clone)]
 pub(super) struct Encoded {
     method: Method,
     target: String,
@@ -114,9 +115,9 @@ impl Encoded {
         }
     }
 
-    pub fn to_http(&self) -> Result<http::Request<Bytes>, Error> {
+    pub fn take_http(&mut self) -> Result<http::Request<Bytes>, Error> {
         let request = http::Request::builder().method(&self.method).uri(&self.target);
-        request.body(self.body.clone()).map_err(|_| {
+        request.body(std::mem::take(&mut self.body)).map_err(|_| {
             let limit = limits::KEY_BYTES;
             Error::too_large(format!(
                 "the key or table name is too long: a key's limit is {limit} bytes"
@@ -239,7 +240,7 @@ mod tests {
         ];
         for (key, escaped) in keys {
             let request = Request::Delete { table: "a/b".into(), key: key.into() };
-            let http = Encoded::of(&request).to_http().unwrap();
+            let http = Encoded::of(&request).take_http().unwrap();
             assert_eq!(http.uri().to_string(), format!("/v1/tables/a%2Fb/keys/{escaped}"));
         }
         let scan =

@@ -101,7 +101,7 @@ impl Endpoint {
     pub async fn call(&self, request: Request) -> Result<Reply, Error> {
         let add =
             |encoded: Encoded, (name, value): &(&str, String)| encoded.query(name, Some(value));
-        self.follow(&self.query.iter().fold(Encoded::encode(request).await, add)).await.0
+        self.follow(self.query.iter().fold(Encoded::encode(request).await, add)).await.0
     }
 
     pub async fn status(&self) -> Result<Status, Error> {
@@ -130,16 +130,17 @@ impl Endpoint {
         connection.send_request(self.sign(request)).await.map_err(|cause| self.lost(&cause))
     }
 
-    pub(super) async fn follow(&self, encoded: &Encoded) -> Hinted<Reply> {
+    /// It frees the body once that is sent: a replica may forward thousands that wait for locks.
+    pub(super) async fn follow(&self, mut encoded: Encoded) -> Hinted<Reply> {
+        let request = encoded.take_http();
         let limit = ANSWER_LIMIT.saturating_add(encoded.wait);
         let extension = async {
             if let Some(xid) = encoded.branch.as_ref().filter(|_| self.timeout.is_none()) {
                 Box::pin(self.outlast_active(xid)).await;
             }
         };
-        let sending = async {
-            self.send_within(limit, extension, encoded.urgent, encoded.to_http()?, |_| {}).await
-        };
+        let sending =
+            async { self.send_within(limit, extension, encoded.urgent, request?, |_| {}).await };
         match sending.await {
             Ok(response) => self.read(response, encoded.decode).await,
             Err(error) => (Err(error), None),

@@ -58,7 +58,7 @@ impl Replicas {
         let asked = self.preferred.load(Ordering::Relaxed);
         let endpoint = &self.endpoints[asked];
         let asking = async {
-            match endpoint.follow(encoded).await {
+            match endpoint.follow(encoded.clone()).await {
                 // A status is never forwarded, and that of a blank or cut-off replica would mislead.
                 (Ok(Reply::Status(status)), primary)
                     if wants_primary && status.role != Role::Primary =>

@@ -26,8 +26,9 @@
 //!
 //! # Left out
 //!
-//! HTTP/2, compression, and fairness among clients. Paths and queries are decoded by `parameters` and
-//! not by axum's extractors, which let a stray `%` pass and could not tell `,` from `%2C` in an XID.
+//! HTTP/2, compression, and fairness among clients. `parameters` decodes paths and queries, since
+//! axum's extractors let a stray `%` pass and cannot tell `,` from `%2C` in an XID. `etag` parses its
+//! own headers, since a list that is malformed must be refused and not taken for an empty one.
 
 mod admitted;
 mod backup;

@@ -10,8 +10,9 @@
 //! | "I am not the primary" | `to_primary` forwards it, or waits a little for an election. |
 //! | "Ask the branch's home first" | `home` asks, and offers the request again if the home agrees. |
 //!
-//! Only a transaction that names other shards goes elsewhere first: to `coordination`, which runs
-//! the client crate's coordinator over `shards`. `upkeep` runs its resolver the same way, unasked.
+//! Two requests go elsewhere first. A transaction that names other shards goes to `coordination`,
+//! which runs the client crate's coordinator over `shards`. A `resolve` that does not name the home's
+//! uid is put to all of `shards`. `upkeep` runs the client's resolver and collector there, unasked.
 //!
 //! # Hard rules
 //!
