@@ -36,6 +36,8 @@ const WORKING_GRACE: Duration = Duration::from_secs(2);
 /// Bounds a request's head. A prefix and a key of the greatest length fit, percent-encoded.
 const BUFFER_BYTES: usize = 64 << 10;
 const LONG_HEADS_AT_ONCE: usize = 256;
+#[cfg(target_os = "linux")]
+const UNSENT_BYTES: u32 = 32 << 10;
 const TLS_BUFFER_BYTES: usize = 16 << 10;
 const TLS_HANDSHAKE_RECORD: u8 = 0x16;
 
@@ -156,6 +158,9 @@ async fn secure(
     connection: &Connection,
 ) -> io::Result<Box<dyn Stream>> {
     socket.set_nodelay(true)?;
+    // Or the kernel would hold megabytes for each client that does not read, outside the budget.
+    #[cfg(target_os = "linux")]
+    socket2::SockRef::from(&socket).set_tcp_notsent_lowat(UNSENT_BYTES).ok();
     let tls = server.credentials.borrow().tls.as_ref().map(|tls| tls.server.clone());
     let Some(config) = tls else { return Ok(Box::new(socket)) };
     let mut first = [0];

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpSocket, TcpStream};
+use tokio::net::TcpStream;
 
 use crate::support::{Api, Site, eventually, on, put, raw_connection, read_answer};
 
@@ -126,12 +126,7 @@ async fn pages_that_are_not_read_use_up_a_budget_but_not_for_ever() {
     for api in [&primary, &replica] {
         let mut unread = Vec::new();
         for _ in 0..48 {
-            // Or the kernel would take in the page that its client does not read.
-            let socket = TcpSocket::new_v4().unwrap();
-            socket.set_recv_buffer_size(32 << 10).unwrap();
-            let address = api.url.trim_start_matches("http://").parse().unwrap();
-            let mut socket = socket.connect(address).await.unwrap();
-            socket.write_all(format!("GET {PAGE} HTTP/1.0\r\n\r\n").as_bytes()).await.unwrap();
+            let socket = raw_connection(api, &format!("GET {PAGE} HTTP/1.0\r\n\r\n")).await;
             socket.readable().await.unwrap();
             unread.push(socket);
         }
