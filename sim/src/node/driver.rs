@@ -1,4 +1,4 @@
-//! What the node's shell does: it feeds the core its input, and starts the work that comes out.
+//! What the node's runtime does: it feeds the core its input, and starts the effects that come out.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
@@ -29,7 +29,7 @@ pub enum Outgoing {
 
 pub struct Process {
     pub replica: Replica,
-    /// Those who have dialled it, and so can be answered without a seat.
+    /// Those who have dialled it, and so can be answered though they are no members.
     pub callers: BTreeSet<MemberId>,
     pub installing: bool,
     writer: Writer,
