@@ -45,7 +45,7 @@ impl BackupTurns {
 }
 
 /// The snapshot of `state`. It is made at the disk's speed, and what the reader has not yet taken
-/// waits in a spool. `turn` is held until the end.
+/// waits in a spool. A backup has a `turn`, which is held until the end.
 pub fn produce(
     folder: Arc<Folder>,
     state: State,
@@ -53,7 +53,9 @@ pub fn produce(
 ) -> mpsc::Receiver<io::Result<Bytes>> {
     let (chunks, stream) = mpsc::channel(QUEUED_CHUNKS);
     spawn_blocking(move || {
-        let sent = send_spooled(folder, state, &chunks);
+        // A clone does not give way to writes, or a busy shard might never get its replica back.
+        let sent = Spool::new(folder, &state.rows, turn.is_some())
+            .and_then(|spool| send_spooled(spool, state, &chunks));
         if let (Err(cause), false) = (sent, chunks.is_closed()) {
             tracing::warn!("a snapshot failed: {cause:#}");
             chunks.blocking_send(Err(io::Error::other(format!("{cause:#}")))).ok();
@@ -63,8 +65,7 @@ pub fn produce(
     stream
 }
 
-fn send_spooled(folder: Arc<Folder>, state: State, chunks: &Chunks) -> Result<()> {
-    let mut spool = Spool::new(folder, &state.rows)?;
+fn send_spooled(mut spool: Spool, state: State, chunks: &Chunks) -> Result<()> {
     let writer = ChunkWriter { spool: &mut spool, chunks };
     snapshot::send(&state, &mut BufWriter::with_capacity(CHUNK_BYTES, writer))?;
     drop(state);

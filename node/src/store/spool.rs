@@ -29,11 +29,12 @@ pub struct Spool {
 }
 
 impl Spool {
-    pub fn new(folder: Arc<Folder>, rows: &Rows) -> Result<Self> {
+    /// When the disk fills, a snapshot that `gives_way` fails. Otherwise new writes are refused.
+    pub fn new(folder: Arc<Folder>, rows: &Rows, gives_way: bool) -> Result<Self> {
         let (free_bytes, size_bytes) = folder.space()?;
         let for_writes = rows.checkpoint_disk_bytes(u32::MAX as usize) + WRITE_ROOM_BYTES;
         let left_free_bytes = for_writes.min(size_bytes / 2);
-        let least_free_bytes = left_free_bytes.min(free_bytes) / 2;
+        let least_free_bytes = if gives_way { left_free_bytes.min(free_bytes) / 2 } else { 0 };
         let file = folder.scratch_file()?;
         Ok(Self { folder, file, head: 0, tail: 0, left_free_bytes, least_free_bytes })
     }
@@ -43,7 +44,7 @@ impl Spool {
     }
 
     /// False if the disk has no room to spare: wait for the reader, and try again.
-    /// Fails once waiting has cost the disk half of what was left.
+    /// If it gives way, it fails once waiting has cost the disk half of what was left.
     pub fn push(&mut self, bytes: &[u8]) -> Result<bool> {
         let (free_bytes, _) = self.folder.space()?;
         ensure!(
@@ -68,5 +69,29 @@ impl Spool {
         self.head += bytes.len() as u64;
         punch_hole(&self.file, start..self.head);
         Ok(bytes.into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::disk::Disk;
+
+    #[test]
+    fn a_spool_takes_nothing_that_writes_need_and_fails_when_that_too_runs_out() {
+        let dir = tempfile::tempdir().unwrap();
+        let folder = Arc::new(Folder::create(dir.path(), 1 << 20).unwrap());
+        let rows = Rows::new(folder.create_engines(0).unwrap());
+        let (_, whole_disk) = folder.space().unwrap();
+        let mut spool = Spool::new(folder, &rows, true).unwrap();
+
+        spool.left_free_bytes = 0;
+        assert!(spool.push(b"kept").unwrap());
+        spool.left_free_bytes = whole_disk;
+        assert!(!spool.push(b"waits").unwrap());
+        spool.least_free_bytes = whole_disk + 1;
+        assert!(spool.push(b"fails").unwrap_err().to_string().contains("read too slowly"));
+        assert_eq!(spool.pop(100).unwrap(), "kept");
+        assert!(spool.is_empty());
     }
 }

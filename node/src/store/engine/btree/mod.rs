@@ -204,7 +204,8 @@ impl EngineFiles for BtreeFile {
     /// redb only ever cuts off the end of its file, which one page in use prevents. So this
     /// punches holes instead.
     fn give_back(&self, free_bytes: u64) -> Result<()> {
-        let mut views = locked(&self.views);
+        // A write is under way, and is about to change what is unused.
+        let Ok(mut views) = self.views.try_lock() else { return Ok(()) };
         let (file, commit) = (&*self.checked, self.checked.commit());
         let disk_bytes = file.disk_bytes().with_context(|| cannot_read(file.path.display()))?;
         let is_short = free_bytes < 2 * disk_bytes;
