@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use prometheus::{GaugeVec, IntCounter, IntCounterVec, Opts, Registry, TextEncoder};
 use xashard_client::Code;
 use xashard_client::resolver::Resolved;
-use xashard_client::wire::{Member, Role, Status};
+use xashard_client::wire::{FullStatus, Member, Role};
 
 const CODES: [Code; 16] = [
     Code::Ok,
@@ -95,7 +95,7 @@ impl Metrics {
         self.resolutions.count(outcome);
     }
 
-    pub fn render(&self, status: &Status) -> String {
+    pub fn render(&self, status: &FullStatus) -> String {
         let mut families = self.registry.gather();
         families.extend(gauges(status).expect("the gauges' names are valid and distinct").gather());
         TextEncoder::new().encode_to_string(&families).expect("gathered families are not empty")
@@ -107,7 +107,7 @@ fn registry_of(shard: &str) -> prometheus::Result<Registry> {
 }
 
 /// Made anew for each scrape, so that no series outlives its member or its role.
-fn gauges(status: &Status) -> prometheus::Result<Registry> {
+fn gauges(status: &FullStatus) -> prometheus::Result<Registry> {
     let registry = registry_of(&status.shard)?;
     let family = |name: &str, help: &str, labels: &[&str]| -> prometheus::Result<GaugeVec> {
         let family = GaugeVec::new(Opts::new(name, help).namespace("xashard"), labels)?;
@@ -142,6 +142,9 @@ fn gauges(status: &Status) -> prometheus::Result<Registry> {
     single("lock_waiters", "Requests that wait for a lock.", status.lock_waiters as f64)?;
     single("primary", "1 on the primary.", is_primary.into())?;
     single("ready", "1 on a replica that can serve.", status.ready.into())?;
+    single("level", "The shard's level.", status.level.into())?;
+    let supported = status.supported_level.into();
+    single("supported_level", "The highest level that this program supports.", supported)?;
     single("voters", "Voting members of the shard.", voters.len() as f64)?;
     single("applied_event", "The number of the last event applied.", status.applied as f64)?;
     single(

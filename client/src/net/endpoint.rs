@@ -11,6 +11,7 @@ use http_body_util::{BodyExt, Full};
 use hyper::body::{Body, Incoming};
 use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
+use serde::de::DeserializeOwned;
 use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
@@ -20,8 +21,11 @@ use super::pool::{IDLE_LIMIT, Pool};
 use super::replicas::RETRY_PAUSE;
 use super::{Access, Address};
 use crate::limits::DEFAULT_LOCK_WAIT_MS;
-use crate::wire::{Branch, BranchState, CallAnswer, Directory, Reply, Request, Status};
-use crate::{Error, Xid};
+use crate::wire::{
+    Admin, Branch, BranchState, CallAnswer, Directory, FullStatus, Init, Reply, Request, Status,
+    Upgrade, Upgraded,
+};
+use crate::{Code, Error, Xid};
 
 /// On an answer that was forwarded: the URL of the primary.
 pub const PRIMARY_HEADER: &str = "xashard-primary";
@@ -108,9 +112,49 @@ impl Endpoint {
         self.call(Request::Status).await?.try_into()
     }
 
+    /// The status, with the shard's level and the highest that this replica supports.
+    pub async fn full_status(&self) -> Result<FullStatus, Error> {
+        self.json(Method::GET, "/v1/status", Vec::new()).await
+    }
+
+    /// As [`Admin::Init`], for a shard that starts at `level`.
+    pub async fn init_at(&self, init: Init, level: u32) -> Result<Status, Error> {
+        // A program of level 1 alone would refuse the parameter.
+        let is_implied = level == 1 && self.full_status().await?.supported_level == 1;
+        let asked = self.clone();
+        let asked = if is_implied { asked } else { asked.with_query("level", level.to_string()) };
+        asked.call(Request::Admin(Admin::Init(init))).await?.try_into()
+    }
+
+    /// Raises the shard's level, for good. `XAER_PROTO` names each member that is older or silent.
+    pub async fn upgrade(&self, upgrade: &Upgrade) -> Result<Upgraded, Error> {
+        let body = serde_json::to_vec(upgrade).expect("a wire type is JSON");
+        match self.json(Method::POST, "/v1/admin/upgrade", body).await {
+            Err(error) if error.code == Code::NotFound => {
+                let name = self.status().await?.name;
+                let message = format!(
+                    "the shard stays at level 1: {name} supports only level 1. \
+                     Run a newer release on every member, then try again"
+                );
+                Err(Error::new(Code::Protocol, message))
+            }
+            result => result,
+        }
+    }
+
     /// The shards that this replica knows, and the URLs of their replicas.
     pub async fn directory(&self) -> Result<Directory, Error> {
-        let request = http::Request::get("/v1/directory").body(Bytes::new());
+        self.json(Method::GET, "/v1/directory", Vec::new()).await
+    }
+
+    /// For the routes that no [`Request`] stands for.
+    async fn json<R: DeserializeOwned + Send + 'static>(
+        &self,
+        method: Method,
+        path: &'static str,
+        body: Vec<u8>,
+    ) -> Result<R, Error> {
+        let request = http::Request::builder().method(method).uri(path).body(body.into());
         let response = self.send(request.expect("the path is valid")).await?;
         self.read(response, |body| serde_json::from_slice(body)).await.0
     }

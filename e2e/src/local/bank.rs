@@ -6,13 +6,13 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::task::JoinSet;
 use xashard_client::wire::{Consistency, Op, Page, Request, Scan, Transact};
 use xashard_client::{Client, Code, Coordinator, Endpoint, Error, Transport};
 
-use super::{Cluster, eventually};
+use super::{Cluster, Replica, eventually};
 
 const ACCOUNTS: i64 = 50;
 const SIDES: [(&str, i64); 2] = [("east", -1), ("west", 1)];
@@ -28,16 +28,20 @@ struct Books {
     closed: AtomicBool,
     /// Each transfer's number, and whether it was said to commit. Unknown outcomes are left out.
     answers: Mutex<BTreeMap<i64, bool>>,
+    /// When a transfer last committed, and the longest time between two.
+    pace: Mutex<(Option<Instant>, Duration)>,
 }
 
 impl Bank {
     /// Starts `tellers` clients. Half coordinate for themselves; the others ask any replica to.
     pub fn open(cluster: &Cluster, tellers: i64) -> Self {
-        let mut bank =
-            Self { books: Arc::default(), tellers: JoinSet::new(), client: cluster.client() };
+        Self::across(&cluster.replicas, cluster.client(), tellers)
+    }
+
+    pub fn across(replicas: &[Replica], client: Client, tellers: i64) -> Self {
+        let mut bank = Self { books: Arc::default(), tellers: JoinSet::new(), client };
         for teller in 0..tellers {
-            let endpoints =
-                cluster.replicas.iter().map(|replica| replica.endpoint.clone()).collect();
+            let endpoints = replicas.iter().map(|replica| replica.endpoint.clone()).collect();
             bank.tellers.spawn(serve(teller, endpoints, bank.client.clone(), bank.books.clone()));
         }
         bank
@@ -49,6 +53,11 @@ impl Bank {
             || self.books.answers.lock().unwrap().values().filter(|&&committed| committed).count();
         let wanted = acknowledged() + more;
         eventually("more transfers", async || (acknowledged() >= wanted).then_some(())).await;
+    }
+
+    /// The longest time between two acknowledged transfers since the last call.
+    pub fn take_gap(&self) -> Duration {
+        std::mem::take(&mut self.books.pace.lock().unwrap().1)
     }
 
     /// Lets each client finish its transfer, and stops it.
@@ -112,6 +121,10 @@ async fn serve(teller: i64, endpoints: Vec<Endpoint>, client: Client, books: Arc
         };
         if !result.as_ref().is_err_and(Error::is_outcome_unknown) {
             books.answers.lock().unwrap().insert(number, result.is_ok());
+        }
+        if result.is_ok() {
+            let (last, gap) = &mut *books.pace.lock().unwrap();
+            *gap = last.replace(Instant::now()).map_or(*gap, |last| last.elapsed().max(*gap));
         }
         if let Err(error) = result {
             assert!(error.code == Code::Unavailable || error.code.is_rollback(), "{error}");

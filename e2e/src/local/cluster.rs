@@ -1,6 +1,5 @@
 //! A cluster run by `xashard dev`.
 
-use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
 use std::time::Duration;
@@ -96,11 +95,7 @@ impl Cluster {
     }
 
     pub fn directory(&self) -> Directory {
-        let mut directory = Directory::default();
-        for replica in &self.replicas {
-            directory.shards.entry(replica.shard.clone()).or_default().push(replica.url.clone());
-        }
-        directory
+        Replica::directory(&self.replicas)
     }
 
     /// A client that outwaits any failover.
@@ -195,14 +190,6 @@ impl Drop for Cluster {
             return;
         }
         eprintln!("--- dev\n{}", self.dev.output());
-        for replica in &self.replicas {
-            let log = fs::read_to_string(&replica.log).unwrap_or_default();
-            let lines: Vec<&str> = log.lines().collect();
-            eprintln!(
-                "--- {}\n{}",
-                replica.name,
-                lines[lines.len().saturating_sub(25)..].join("\n")
-            );
-        }
+        self.replicas.iter().for_each(Replica::print_end_of_log);
     }
 }

@@ -2,6 +2,7 @@
 
 mod bank;
 mod cluster;
+mod contents;
 mod ports;
 mod process;
 mod replica;
@@ -9,6 +10,7 @@ mod wait;
 
 pub use bank::Bank;
 pub use cluster::{Builder, Cluster};
+pub use contents::contents;
 pub use ports::Ports;
 pub use process::Process;
 pub use replica::Replica;

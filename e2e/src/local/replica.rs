@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process, test_kill_process};
 use serde_json::Value;
-use xashard_client::wire::Status;
+use xashard_client::wire::{Directory, Status};
 use xashard_client::{Access, Endpoint};
 
 use super::eventually;
@@ -23,7 +23,7 @@ pub struct Replica {
 }
 
 impl Replica {
-    pub(super) fn new(shard: &str, dir: PathBuf, port: u16) -> Self {
+    pub fn new(shard: &str, dir: PathBuf, port: u16) -> Self {
         let url = format!("http://127.0.0.1:{port}");
         Self {
             shard: shard.into(),
@@ -33,6 +33,20 @@ impl Replica {
             url,
             dir,
         }
+    }
+
+    pub fn directory(replicas: &[Self]) -> Directory {
+        let mut directory = Directory::default();
+        for replica in replicas {
+            directory.shards.entry(replica.shard.clone()).or_default().push(replica.url.clone());
+        }
+        directory
+    }
+
+    pub fn print_end_of_log(&self) {
+        let log = fs::read_to_string(&self.log).unwrap_or_default();
+        let lines: Vec<&str> = log.lines().collect();
+        eprintln!("--- {}\n{}", self.name, lines[lines.len().saturating_sub(25)..].join("\n"));
     }
 
     /// The process that runs it now, if one does.

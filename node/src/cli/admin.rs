@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use xashard_client::wire::{Admin, Directory, Init, Recover, Request, Role, Status, Switchover};
+use xashard_client::wire::{Admin, Directory, Recover, Request, Role, Status, Switchover, Upgrade};
 use xashard_client::{Client, Code, Endpoint, Error, Transport};
 
 use super::formation::Survey;
@@ -26,6 +26,16 @@ enum Command {
     Init {
         /// Each replica's URL as its peers reach it [default: the replica at --url alone]
         urls: Vec<String>,
+        /// Start at this level, so that older releases can serve the shard [default: the highest
+        /// that all the replicas support]
+        #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+        level: Option<u32>,
+    },
+    /// Raise the shard's level. Older releases can then no longer serve it, and it cannot be undone
+    Upgrade {
+        /// [default: the highest that all members support]
+        #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+        level: Option<u32>,
     },
     /// Add, replace and remove members until the shard at --url has exactly these
     Members {
@@ -63,7 +73,8 @@ enum Command {
 
 pub async fn run(remote: &Remote, options: Options) -> Result<()> {
     let (request, done) = match options.command {
-        Command::Init { urls } => return init(remote, &urls).await,
+        Command::Init { urls, level } => return init(remote, &urls, level).await,
+        Command::Upgrade { level } => return upgrade(remote, level).await,
         Command::Members { urls } => {
             return reshape(remote, &remote.endpoint, &endpoints(remote, &urls)?).await;
         }
@@ -72,7 +83,8 @@ pub async fn run(remote: &Remote, options: Options) -> Result<()> {
             let uid = remote.endpoint.status().await?.uid;
             let uid = uid.context("this replica is blank: recover from one that has data")?;
             let recover = Admin::Recover(Recover { uid, accept_data_loss, replicas });
-            return status::show(remote, &remote.call(Request::Admin(recover)).await?);
+            remote.call::<Status>(Request::Admin(recover)).await?;
+            return status::run(remote).await;
         }
         Command::Compare => return compare::run(remote).await,
         Command::DropDecisions(options) => return drop_decisions::run(remote, options).await,
@@ -82,11 +94,12 @@ pub async fn run(remote: &Remote, options: Options) -> Result<()> {
     remote.output.done(&remote.call(Request::Admin(request)).await?, done)
 }
 
-async fn init(remote: &Remote, urls: &[String]) -> Result<()> {
+async fn init(remote: &Remote, urls: &[String], level: Option<u32>) -> Result<()> {
     let replicas =
         if urls.is_empty() { vec![remote.endpoint.clone()] } else { endpoints(remote, urls)? };
-    for status in Survey::take(&replicas).await.statuses {
-        let Status { role, name, shard, .. } = status?;
+    let survey = Survey::take(&replicas).await;
+    for status in &survey.statuses {
+        let Status { role, name, shard, .. } = status.clone()?.status;
         if role != Role::Blank {
             let message = format!(
                 "{name} is a member of shard {shard} already: change it with `xashard admin members`"
@@ -94,8 +107,16 @@ async fn init(remote: &Remote, urls: &[String]) -> Result<()> {
             return Err(Error::new(Code::Protocol, message).into());
         }
     }
-    replicas[0].call(Request::Admin(Admin::Init(Init { replicas: replicas.len() }))).await?;
+    survey.init(level).await?;
     reshape(remote, &replicas[0], &replicas).await
+}
+
+async fn upgrade(remote: &Remote, level: Option<u32>) -> Result<()> {
+    let upgraded = remote.endpoint.upgrade(&level.map(Upgrade::to).unwrap_or_default()).await?;
+    remote.output.show(&upgraded, || match (upgraded.previous_level, upgraded.level) {
+        (previous, level) if previous == level => format!("the shard is at level {level} already"),
+        (previous, level) => format!("raised the shard from level {previous} to level {level}"),
+    })
 }
 
 async fn reshape(remote: &Remote, member: &Endpoint, replicas: &[Endpoint]) -> Result<()> {
@@ -104,8 +125,10 @@ async fn reshape(remote: &Remote, member: &Endpoint, replicas: &[Endpoint]) -> R
         let survey = Survey::take(replicas).await;
         // The member asked first may be one that leaves.
         let member = survey.primary().map_or(member, |(primary, _)| primary);
-        match async { survey.step(member, &member.status().await?).await }.await {
-            Ok(progress) if progress.done => return status::show(remote, &member.status().await?),
+        match async { survey.step(member, &member.full_status().await?).await }.await {
+            Ok(progress) if progress.done => {
+                return status::show(remote, &member.full_status().await?);
+            }
             Ok(progress) => {
                 last_step = Instant::now();
                 if progress.message != said {

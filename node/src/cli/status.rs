@@ -1,21 +1,22 @@
 //! `xashard status`.
 
 use anyhow::Result;
-use xashard_client::wire::{PreparedSummary, Status};
+use xashard_client::wire::{FullStatus, PreparedSummary, Status};
 
 use super::output::{age, or_dash, table};
 use super::remote::Remote;
 
 pub async fn run(remote: &Remote) -> Result<()> {
-    show(remote, &remote.endpoint.status().await?)
+    show(remote, &remote.endpoint.full_status().await?)
 }
 
-pub fn show(remote: &Remote, status: &Status) -> Result<()> {
+pub fn show(remote: &Remote, status: &FullStatus) -> Result<()> {
     remote.output.show(status, || describe(status))
 }
 
-fn describe(status: &Status) -> String {
-    let Status { shard, name, role, term, applied, checkpoint, first_retained, .. } = status;
+fn describe(status: &FullStatus) -> String {
+    let Status { shard, name, role, term, applied, checkpoint, first_retained, .. } =
+        &status.status;
     let Some(uid) = &status.uid else {
         return format!(
             "{name} of shard {shard} is blank: form the shard with `xashard admin init`, or add it with `xashard admin members`"
@@ -33,6 +34,10 @@ fn describe(status: &Status) -> String {
     });
     [
         format!("shard     {shard}, uid {uid}"),
+        format!(
+            "level     {}; this replica supports up to {}",
+            status.level, status.supported_level
+        ),
         format!("replica   {name}, {role}, {}", if status.ready { "ready" } else { "NOT READY" }),
         format!("primary   {}, term {term}", status.primary.as_deref().unwrap_or("NONE")),
         format!(

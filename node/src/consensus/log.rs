@@ -7,7 +7,7 @@ use anyhow::Result;
 use raft::eraftpb::{ConfState, Entry, EntryType, HardState, Snapshot};
 use raft::{GetEntriesContext, RaftState, Storage, StorageError};
 
-use crate::format::Ledger;
+use crate::format::{Event, Ledger, Level};
 use crate::store::binlog::{History, Record, Vote};
 use crate::store::disk::Disk;
 
@@ -49,6 +49,8 @@ pub struct RaftLog {
     cache: VecDeque<Entry>,
     cache_bytes: usize,
     fetched: VecDeque<Vec<Entry>>,
+    /// The last place in the log that a raise has had, and the highest level of those not yet passed.
+    raise: (u64, Level),
     initial: RaftState,
 }
 
@@ -68,6 +70,9 @@ impl RaftLog {
             commit: vote.commit,
             ..HardState::default()
         };
+        let raise = unapplied.iter().fold((0, Level::ONE), |raise, record| {
+            Event::raised_level(&record.event).map_or(raise, |to| (record.number, to.max(raise.1)))
+        });
         let cache: VecDeque<Entry> = unapplied.into_iter().map(entry).collect();
         Self {
             first: history.first_retained(),
@@ -79,6 +84,7 @@ impl RaftLog {
             cache_bytes: cache.iter().map(bytes).sum(),
             cache,
             fetched: VecDeque::new(),
+            raise,
             initial: RaftState::new(hard_state, ConfState::from((ids(true), ids(false)))),
         }
     }
@@ -87,10 +93,18 @@ impl RaftLog {
         while let Some(replaced) = self.cache.pop_back_if(|last| last.index >= entry.index) {
             self.cache_bytes -= bytes(&replaced);
         }
+        if let Some(level) = Event::raised_level(&entry.data) {
+            self.raise = (self.raise.0.max(entry.index), self.pending_level().max(level));
+        }
         self.history.record(entry.index, entry.term);
         self.last = entry.index;
         self.cache_bytes += bytes(&entry);
         self.cache.push_back(entry);
+    }
+
+    /// A raise that was replaced here may yet be committed, so it counts until its place is applied.
+    pub fn pending_level(&self) -> Level {
+        if self.raise.0 > self.applied { self.raise.1 } else { Level::ONE }
     }
 
     /// No replica needs the events up to `unneeded`.

@@ -8,6 +8,8 @@ use protobuf::Message as _;
 use raft::eraftpb::{self, MessageType};
 use xashard_client::wire::MemberId;
 
+use crate::format::{Event, Level, PEER, PREAMBLE_BYTES};
+
 /// It may be lost, delayed, repeated or overtaken.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Message(pub(super) eraftpb::Message);
@@ -57,14 +59,28 @@ impl Message {
         self.0.entries.iter().map(super::log::bytes).sum()
     }
 
-    /// Adds it to the end of `output`.
+    /// What its addressee must support. An event that needs more than level 1 comes after a raise,
+    /// and no log takes an event without those before it.
+    pub fn level(&self) -> Level {
+        let raises = self.0.entries.iter().filter_map(|entry| Event::raised_level(&entry.data));
+        raises.fold(Level::ONE, Level::max)
+    }
+
+    /// Adds it to the end of `output`. A raise goes behind a preamble, which is no protobuf, so
+    /// that even the first release refuses it.
     pub fn encode(&self, output: &mut Vec<u8>) -> Result<()> {
+        let level = self.level();
+        if level > Level::ONE {
+            output.extend(PEER.preamble_at(level));
+        }
         output.reserve(self.0.compute_size() as usize);
         Ok(self.0.write_to_vec(output)?)
     }
 
     /// The events stay slices of `bytes`, so nothing is copied for each.
     pub fn decode(bytes: &Bytes) -> Result<Self> {
+        let has_preamble = PEER.begins(bytes) && PEER.read_preamble(&mut &bytes[..])? > Level::ONE;
+        let bytes = &bytes.slice(if has_preamble { PREAMBLE_BYTES } else { 0 }..);
         Ok(Self(eraftpb::Message::parse_from_carllerche_bytes(bytes)?))
     }
 
@@ -111,5 +127,20 @@ mod tests {
         const START_OF_UNKNOWN_GROUP: [u8; 2] = [0xa3, 0x06];
         let refusal = Message::decode(&START_OF_UNKNOWN_GROUP.repeat(1 << 20).into()).unwrap_err();
         assert!(refusal.to_string().contains("wire type"), "{refusal}");
+    }
+
+    #[test]
+    fn a_raise_reaches_only_a_program_that_supports_its_level() {
+        let sent = |level| {
+            let message = Message::sample(7, crate::format::encode(&Event::Raise(level)));
+            let mut bytes = Vec::new();
+            message.encode(&mut bytes).unwrap();
+            (message, Bytes::from(bytes))
+        };
+        let (message, bytes) = sent(Level::TWO);
+        assert_eq!(Message::decode(&bytes).unwrap(), message);
+        assert!(eraftpb::Message::parse_from_bytes(&bytes).is_err(), "as level 1 reads it");
+        let refusal = Message::decode(&sent(Level(9)).1).unwrap_err().to_string();
+        assert!(refusal.contains("of level 9") && refusal.contains("up to level 2"), "{refusal}");
     }
 }

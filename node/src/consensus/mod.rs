@@ -73,7 +73,7 @@ pub use self::log::Fetch;
 use self::log::RaftLog;
 pub use self::message::{Message, Traffic};
 use self::pipeline::{Durable, Pipeline};
-use crate::format::{Event, Ledger, Membership, encode};
+use crate::format::{Event, Ledger, Level, Membership, encode};
 use crate::store::binlog::{Append, History, Place, Record, Tail, Vote};
 
 const MESSAGE_BYTES: u64 = 1 << 20;
@@ -436,6 +436,11 @@ impl Consensus {
 
     pub fn history(&self) -> &History {
         &self.node.store().history
+    }
+
+    /// The highest level that an event which is not yet applied may raise the shard to.
+    pub fn pending_level(&self) -> Level {
+        self.node.store().pending_level()
     }
 
     pub fn readers(&self) -> Vec<Reader> {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use xashard_client::wire::MemberId;
 use xashard_client::{Gtrid, Xid};
 
-use super::{Directory, EngineKind, Home, Lock, Mode, Outcome, Participant};
+use super::{Directory, EngineKind, Home, Level, Lock, Mode, Outcome, Participant};
 
 /// A key and the value that it gets, or `None` to delete it. Replaying one twice does no harm.
 pub type RowWrite = (Bytes, Option<Bytes>);
@@ -39,7 +39,18 @@ pub enum Event {
     DropTable(String),
     Members(Membership),
     Directory(Arc<Directory>),
+    /// Lifts the shard's level.
+    Raise(Level),
 }
+
+/// An event's place in time across shards. From level 2 on, any event may be encoded after one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Stamp(pub u64);
+
+/// The first byte of an encoded [`Event::Raise`].
+const RAISE: u8 = 12;
+/// The first byte of a stamp. No variant of `Event` may ever have this position.
+const STAMPED: u8 = 0x7f;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Prepared {
@@ -92,10 +103,48 @@ impl Prepared {
 
 impl Event {
     pub fn decode(bytes: &[u8]) -> Result<Self> {
-        if bytes.is_empty() {
-            Ok(Self::Mark)
-        } else {
-            super::decode(bytes).context("an event cannot be decoded")
+        Self::decode_stamped(bytes).map(|(_, event)| event)
+    }
+
+    pub fn decode_stamped(bytes: &[u8]) -> Result<(Option<Stamp>, Self)> {
+        let decoded = match bytes {
+            [] => Ok((None, Self::Mark)),
+            [STAMPED, rest @ ..] => super::decode(rest).map(|(stamp, event)| (Some(stamp), event)),
+            _ => super::decode(bytes).map(|event| (None, event)),
+        };
+        decoded.context("an event cannot be decoded")
+    }
+
+    /// Only for a shard at level 2 or above.
+    pub fn encode_stamped(&self, stamp: Stamp) -> Vec<u8> {
+        super::encode(&(STAMPED, stamp, self))
+    }
+
+    /// The level that an encoded event raises the shard to. It decodes no other event.
+    pub fn raised_level(bytes: &[u8]) -> Option<Level> {
+        let unstamped = match bytes {
+            [STAMPED, rest @ ..] => postcard::take_from_bytes::<Stamp>(rest).ok()?.1,
+            _ => bytes,
+        };
+        super::decode(unstamped.strip_prefix(&[RAISE])?).ok()
+    }
+
+    /// The level that a shard must have before this is logged.
+    pub fn level(&self) -> Level {
+        match self {
+            Self::Mark
+            | Self::Prepare(_)
+            | Self::Finish { .. }
+            | Self::Forget(_)
+            | Self::CommitOnePhase { .. }
+            | Self::Abort(_)
+            | Self::ExpireDecisions { .. }
+            | Self::DropDecisions(_)
+            | Self::CreateTable(..)
+            | Self::DropTable(_)
+            | Self::Members(_)
+            | Self::Directory(_)
+            | Self::Raise(_) => Level::ONE,
         }
     }
 
@@ -132,6 +181,7 @@ impl Event {
             Self::DropTable(_) => "drop_table",
             Self::Members(_) => "members",
             Self::Directory(_) => "directory",
+            Self::Raise(_) => "raise_level",
         }
     }
 
@@ -168,6 +218,7 @@ impl Event {
                 format!("{} ({})", member.name, if member.voter { "voter" } else { "learner" })
             })),
             Self::Directory(directory) => list(directory.shards.keys().cloned()),
+            Self::Raise(level) => format!("to level {level}"),
         }
     }
 }

@@ -4,10 +4,13 @@ use anyhow::{Context, Result};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{ENGINE, History, Ledger, TableId};
+use super::{ENGINE, History, Ledger, Level, TableId};
 
 #[derive(Serialize, Deserialize)]
 pub struct Checkpoint {
+    /// The folder's, kept in the preamble. It is above the ledger's while the binlog has a raise.
+    #[serde(skip)]
+    pub level: Level,
     pub shard: String,
     pub history: History,
     pub generation: u64,

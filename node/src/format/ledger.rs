@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use xashard_client::{Gtid, Xid};
 
-use super::{Directory, EngineKind, Membership, Outcome, Prepared, Recent, TableId};
+use super::{Directory, EngineKind, Level, Membership, Outcome, Prepared, Recent, TableId};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Ledger {
@@ -23,6 +23,15 @@ pub struct Ledger {
     /// No gtrid begun before this may commit.
     pub expired_before_ms: u64,
     pub recent: Recent,
+    /// It takes no bytes at level 1, so the ledger must be the last thing in its record.
+    #[serde(with = "unless_level_one")]
+    pub extension: Extension,
+}
+
+/// The state that levels above the first add. At level 1 it is the default, and is not stored.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Extension {
+    pub level: Level,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -63,6 +72,10 @@ impl Lineage {
 }
 
 impl Ledger {
+    pub fn level(&self) -> Level {
+        self.extension.level
+    }
+
     /// Each prepared XID with the event that prepared it.
     pub fn prepared_set(&self) -> Vec<(Xid, u64)> {
         let prepared = self.branches.iter().filter(|(_, logged)| logged.forced.is_none());
@@ -74,5 +87,47 @@ impl Ledger {
         let id = TableId { engine, number: self.tables_created };
         self.tables.insert(name.to_owned(), id);
         id
+    }
+}
+
+/// Nothing at all, or else a mark and the extension.
+mod unless_level_one {
+    use std::fmt;
+
+    use serde::de::{Error, SeqAccess, Visitor};
+    use serde::{Deserializer, Serialize, Serializer};
+
+    use super::{Extension, Level};
+
+    const MARK: u8 = b'+';
+
+    pub fn serialize<S: Serializer>(extension: &Extension, output: S) -> Result<S::Ok, S::Error> {
+        match extension.level {
+            Level::ONE => output.serialize_unit(),
+            _ => (MARK, extension).serialize(output),
+        }
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<Extension, D::Error> {
+        input.deserialize_tuple(2, Marked)
+    }
+
+    struct Marked;
+
+    impl<'de> Visitor<'de> for Marked {
+        type Value = Extension;
+
+        fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+            formatter.write_str("the end of the record, or a ledger's extension")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut parts: A) -> Result<Extension, A::Error> {
+            // Reading one byte fails only at the end.
+            let Ok(mark) = parts.next_element::<u8>() else { return Ok(Extension::default()) };
+            let extension: Option<Extension> =
+                if mark == Some(MARK) { parts.next_element()? } else { None };
+            let is_sound = |extension: &Extension| extension.level > Level::ONE;
+            extension.filter(is_sound).ok_or_else(|| Error::custom("bytes follow the ledger"))
+        }
     }
 }

@@ -5,7 +5,8 @@
 //! A file or stream starts with a *preamble*: eight bytes of magic and a version ([`Format`]).
 //! Values follow in [postcard], which writes no names and no field counts: a struct is its fields
 //! in order, and an enum is the position of its variant. Outside the binlog, each value is wrapped
-//! by [`write_record`] in a length and a checksum.
+//! by [`write_record`] in a length and a checksum. The version is the [`Level`] that a program must
+//! support to read on, and `level.rs` tells how a format may change.
 //!
 //! | Where | What |
 //! |---|---|
@@ -34,22 +35,24 @@ mod event;
 mod files;
 pub mod key;
 mod ledger;
+mod level;
 mod peer;
 mod recent;
 mod values;
 
 use std::io::{self, Read, Write};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use postcard::ser_flavors::Flavor;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use self::binlog::{Frame, Header, History, Record, Segment, Vote};
-pub use self::event::{Event, Member, Membership, Prepared, RowWrite};
+pub use self::event::{Event, Member, Membership, Prepared, RowWrite, Stamp};
 pub use self::files::{Checkpoint, EngineMark, SnapshotPart};
 pub use self::key::{Lock, Mode};
-pub use self::ledger::{Ledger, Lineage, Logged};
+pub use self::ledger::{Extension, Ledger, Lineage, Logged};
+pub use self::level::{Level, TooNew};
 pub use self::peer::Greeting;
 pub use self::recent::{Recent, XidUse};
 pub use self::values::{
@@ -63,31 +66,48 @@ const PIECE_BYTES: usize = 64 << 10;
 pub struct Format {
     name: &'static str,
     magic: &'static [u8; 8],
-    version: u32,
+    /// The highest level that has changed it.
+    newest: Level,
 }
 
-pub const SEGMENT: Format = Format { name: "binlog segment", magic: b"XASHDLOG", version: 1 };
-pub const CHECKPOINT: Format = Format { name: "checkpoint", magic: b"XASHDCKP", version: 1 };
-pub const SNAPSHOT: Format = Format { name: "snapshot", magic: b"XASHDSNP", version: 1 };
-pub const ENGINE: Format = Format { name: "engine", magic: b"XASHDENG", version: 1 };
-pub const PEER: Format = Format { name: "peer stream", magic: b"XASHDPER", version: 1 };
+pub const SEGMENT: Format =
+    Format { name: "binlog segment", magic: b"XASHDLOG", newest: Level::ONE };
+pub const CHECKPOINT: Format =
+    Format { name: "checkpoint", magic: b"XASHDCKP", newest: Level::HIGHEST };
+pub const SNAPSHOT: Format =
+    Format { name: "snapshot", magic: b"XASHDSNP", newest: Level::HIGHEST };
+pub const ENGINE: Format = Format { name: "engine", magic: b"XASHDENG", newest: Level::ONE };
+pub const PEER: Format = Format { name: "peer stream", magic: b"XASHDPER", newest: Level::HIGHEST };
 
 impl Format {
     pub fn preamble(&self) -> Vec<u8> {
-        [&self.magic[..], &self.version.to_le_bytes()].concat()
+        self.preamble_at(Level::ONE)
     }
 
-    pub fn read_preamble(&self, input: &mut impl Read) -> Result<()> {
-        let Self { name, version, .. } = self;
+    pub fn preamble_at(&self, level: Level) -> Vec<u8> {
+        [&self.magic[..], &level.0.to_le_bytes()].concat()
+    }
+
+    pub fn begins(&self, bytes: &[u8]) -> bool {
+        bytes.starts_with(self.magic)
+    }
+
+    /// Fails with [`TooNew`] if a newer release wrote it.
+    pub fn read_preamble(&self, input: &mut impl Read) -> Result<Level> {
+        let name = self.name;
         let magic: [u8; 8] =
             read_array(input).with_context(|| format!("too short for an xashard {name}"))?;
         ensure!(magic == *self.magic, "not an xashard {name}");
-        let found = u32::from_le_bytes(read_array(input)?);
+        let found = Level(u32::from_le_bytes(read_array(input)?));
+        // Otherwise a newer release would have raised the checkpoint, which is read first.
+        if self.newest > Level::ONE {
+            Level::HIGHEST.admit(found, name)?;
+        }
         ensure!(
-            found == *version,
-            "unknown {name} format version {found}; this release reads version {version}: run the release that wrote it"
+            (Level::ONE..=self.newest).contains(&found),
+            "unknown {name} format version {found}: run the release that wrote it"
         );
-        Ok(())
+        Ok(found)
     }
 }
 
@@ -96,7 +116,11 @@ pub fn encode(value: &impl Serialize) -> Vec<u8> {
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    let (value, rest) = postcard::take_from_bytes(bytes)?;
+    let (value, rest) = postcard::take_from_bytes(bytes).map_err(|cause| match cause {
+        // Postcard drops our own words. A ledger reads past its end, to look for an extension.
+        postcard::Error::SerdeDeCustom => anyhow!("a value is not valid, or bytes are left over"),
+        cause => cause.into(),
+    })?;
     ensure!(
         rest.is_empty(),
         "{} bytes are left over: a newer release may have written them",

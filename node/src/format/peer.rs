@@ -6,8 +6,13 @@ use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use xashard_client::wire::MemberId;
 
+use super::Level;
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Greeting {
+    /// The sender's, kept in the preamble.
+    #[serde(skip)]
+    pub level: Level,
     pub shard: String,
     pub uid: Option<Arc<str>>,
     pub from: MemberId,

@@ -45,7 +45,7 @@ pub async fn restore(mut admitted: Admitted) -> Response {
             status = &mut restored => status,
             () = pump(body, writer, connection) => restored.await,
         };
-        Ok(response::json(&status?))
+        Ok(response::json(&state.server.dispatcher.levels.add_to(status?)))
     };
     let result = restoring.await;
     admitted.conclude(result)

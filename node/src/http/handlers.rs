@@ -55,6 +55,9 @@ pub async fn call(mut admitted: Admitted, parse: Parse, limit: BodyLimit) -> Res
     };
     let response = match (result, instead.flatten()) {
         (_, Some(instead)) => instead,
+        (Ok(Reply::Status(status)), None) => {
+            response::json(&state.server.dispatcher.levels.add_to(status))
+        }
         (Ok(reply), None) => {
             response::typed(JSON, state.server.answers.encode([reply], share, &connection).await)
         }
@@ -89,6 +92,7 @@ pub async fn readiness(State(state): State<Arc<RouteState>>) -> Response {
 pub async fn metrics(State(state): State<Arc<RouteState>>) -> Response {
     match state.server.dispatcher.status().await {
         Ok(status) => {
+            let status = state.server.dispatcher.levels.add_to(status);
             response::typed(prometheus::TEXT_FORMAT, state.server.metrics.render(&status))
         }
         Err(error) => response::failure(&error),

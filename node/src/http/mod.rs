@@ -38,6 +38,7 @@ mod connection;
 mod etag;
 mod handlers;
 mod json;
+mod levels;
 mod limits;
 mod listener;
 mod openapi;

@@ -177,6 +177,10 @@ fn parameter(name: &str, place: &str) -> Value {
         ),
         "from" => ("The number of the first event to list.", number),
         "at" => ("The number of the event to wait for.", number),
+        "level" => (
+            "The shard's first level. The default is the highest that its first members support.",
+            json!({"type": "integer", "minimum": 1}),
+        ),
         "replicas" => (
             "How many voters the shard must reach before it takes writes.",
             json!({"type": "integer", "minimum": 1, "maximum": 9, "default": 1}),

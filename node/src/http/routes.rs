@@ -3,13 +3,14 @@
 use xashard_client::Json;
 use xashard_client::wire::{
     Admin, Answer, Batch, BranchDetail, BranchList, CallAnswer, Checksum, DecisionPage, Directory,
-    EventList, Page, Progress, Request, Status, TableList, Verb, Verdict,
+    EventList, FullStatus, Init, Page, Progress, Request, TableList, Upgrade, Upgraded, Verb,
+    Verdict,
 };
 
 use super::openapi::{Content, json};
 use super::response::{BINARY, JSON, JSON_STREAM};
 use super::route::{Route, route};
-use super::{backup, batch, handlers, peer};
+use super::{backup, batch, handlers, levels, peer};
 
 const PLAIN: Content = Content("text/plain", None);
 
@@ -110,7 +111,7 @@ pub fn routes() -> Vec<Route> {
         route("DELETE /v1/tables/{table}", "drop_table", "Drop a table and its rows")
             .bare::<Answer>(|at| Ok(Request::DropTable(at.table()?))),
         route("GET /v1/status", "status", "Show this replica's view of its shard")
-            .bare::<Status>(|_| Ok(Request::Status)),
+            .bare::<FullStatus>(|_| Ok(Request::Status)),
         route("GET /v1/binlog", "binlog", "List committed events of this replica's binlog")
             .bare::<EventList>(|at| {
                 Ok(Request::Binlog { from: at.number("from")?, limit: at.number("limit")? })
@@ -125,13 +126,24 @@ pub fn routes() -> Vec<Route> {
             "init",
             "Make this blank replica the first member of a new shard",
         )
-        .call::<_, Status>(|_, init| Ok(Request::Admin(Admin::Init(init)))),
+        .takes(json::<Init>())
+        .gives(json::<FullStatus>())
+        .query(&["level"])
+        .to(levels::init),
+        route(
+            "POST /v1/admin/upgrade",
+            "upgrade",
+            "Raise the shard's level, which cannot be undone",
+        )
+        .takes(json::<Upgrade>())
+        .gives(json::<Upgraded>())
+        .to(levels::upgrade),
         route(
             "POST /v1/admin/recover",
             "recover",
             "After the loss of a majority, make this replica the only member",
         )
-        .call::<_, Status>(|_, how| Ok(Request::Admin(Admin::Recover(how)))),
+        .call::<_, FullStatus>(|_, how| Ok(Request::Admin(Admin::Recover(how)))),
         route("PUT /v1/admin/members", "set_members", "Take one step toward the members given")
             .call::<_, Progress>(|_, all| Ok(Request::Admin(Admin::Members(all)))),
         route("POST /v1/admin/switchover", "switchover", "Move the primary role to another member")
@@ -170,7 +182,7 @@ pub fn routes() -> Vec<Route> {
             "Start a new shard on this blank replica from a backup",
         )
         .takes(Content(BINARY, None))
-        .gives(json::<Status>())
+        .gives(json::<FullStatus>())
         .to(backup::restore)
         .query(&["replicas"]),
         route("GET /healthz", "health", "Whether the process runs")

@@ -6,6 +6,7 @@ use xashard_client::Error;
 use xashard_client::wire::Answer;
 
 use super::effect::{Completed, Config, Effect};
+use crate::format::Level;
 use crate::store::binlog::History;
 use crate::store::engine::Engines;
 use crate::store::{Checkpoint, State};
@@ -77,14 +78,21 @@ impl Checkpoints {
             || (frees_room && wants_room)
     }
 
-    pub fn start(&mut self, shard: String, history: History, state: &mut State) -> Effect {
+    pub fn start(
+        &mut self,
+        shard: String,
+        history: History,
+        level: Level,
+        state: &mut State,
+    ) -> Effect {
         let ledger = state.ledger.clone();
         let flush = state.rows.freeze(ledger.applied);
         self.running = Some((ledger.applied, mem::take(&mut self.requested)));
         self.bytes_since = 0;
         Effect::job(move |disk| {
             let engines = flush()?;
-            Checkpoint::new(shard, history, ledger, &engines).write(disk)?;
+            Checkpoint { level, ..Checkpoint::new(shard, history, ledger, &engines) }
+                .write(disk)?;
             Ok(Completed::Checkpoint(engines))
         })
     }

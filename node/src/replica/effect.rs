@@ -6,7 +6,7 @@ use anyhow::Result;
 use xashard_client::wire::{Checksum, EventList, MemberId, Role};
 
 use crate::consensus::Message;
-use crate::format::Directory;
+use crate::format::{Directory, Level};
 use crate::store::binlog::{Append, Record};
 use crate::store::disk::Disk;
 use crate::store::engine::Engines;
@@ -28,6 +28,8 @@ pub struct Config {
     pub reserve_bytes: u64,
     /// The only source of randomness: election timeouts and new uids.
     pub seed: u64,
+    /// [`Level::HIGHEST`], unless this replica is to act as an older program.
+    pub supported_level: Level,
 }
 
 /// What the rest of the node must know to route a request.
@@ -41,6 +43,7 @@ pub struct RoutingState {
     pub member_url: Option<String>,
     pub ready: bool,
     pub directory: Arc<Directory>,
+    pub level: Level,
 }
 
 /// What the metrics read at every tick.
@@ -74,6 +77,7 @@ pub struct Done(pub(super) Completed);
 
 pub(super) enum Completed {
     Checkpoint(Engines),
+    FolderLevel(Level),
     Fetch(Result<Vec<Record>>),
     FreshStart(Box<Recovered>),
     /// Of the state at that event.

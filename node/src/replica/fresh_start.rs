@@ -10,13 +10,13 @@ use xashard_client::{Code, Error};
 
 use super::effect::{Completed, Config, Effect};
 use crate::consensus::Consensus;
-use crate::format::{Member, Membership};
+use crate::format::{Level, Member, Membership};
 use crate::store::binlog::{Record, Vote};
 use crate::store::{NewLog, State};
 use crate::txn::{Answered, Ticket, validate};
 
 pub enum Cause {
-    Init { replicas: usize },
+    Init { replicas: usize, level: Level },
     Restore { replicas: usize, backup: Box<State> },
     Recover { asked: Recover, of_copy: bool },
     Clone(Box<State>),
@@ -26,13 +26,22 @@ impl Cause {
     /// False for a clone that brings nothing new.
     pub fn is_needed(
         &self,
-        name: &str,
+        config: &Config,
         state: &State,
         consensus: &Consensus,
     ) -> Result<bool, Error> {
+        let Config { name, supported_level, .. } = config;
         let refuse = |why: String| Err(Error::new(Code::Protocol, format!("replica {name} {why}")));
+        let level = match self {
+            Self::Init { level, .. } => *level,
+            Self::Restore { backup: new, .. } | Self::Clone(new) => new.ledger.level(),
+            Self::Recover { .. } => state.ledger.level(),
+        };
         match (self, state.ledger.lineage.uid()) {
-            (Self::Init { replicas } | Self::Restore { replicas, .. }, None) => {
+            _ if level > *supported_level => refuse(format!(
+                "supports only up to level {supported_level}, not level {level}: run a newer release"
+            )),
+            (Self::Init { replicas, .. } | Self::Restore { replicas, .. }, None) => {
                 validate::replicas(*replicas).map(|()| true)
             }
             (Self::Init { .. } | Self::Restore { .. }, Some(uid)) => {
@@ -108,8 +117,9 @@ impl FreshStart {
         };
         let (state, carried) = match self.cause.take()? {
             Cause::Clone(state) => (*state, vec![]),
-            Cause::Init { replicas } => {
+            Cause::Init { replicas, level } => {
                 let mut state = present.clone();
+                state.ledger.extension.level = level;
                 // With event 1 already purged, every other member joins by clone.
                 (state.ledger.applied, state.ledger.applied_term) = (1, 1);
                 (found(state, 1, replicas), vec![])

@@ -16,6 +16,7 @@
 //! | `members`, `switchover` | The primary's steps toward other members, or another primary |
 //! | `checkpoints`, `retention`, `disk_room` | When rows go to the engines, and segments away |
 //! | `fresh_start` | Taking on a new state: `init`, a restore, a forced recovery, a clone |
+//! | `levels` | When the shard's level may rise, and the folder's must |
 //!
 //! # Hard rules
 //!
@@ -23,6 +24,7 @@
 //!   applied all that earlier primaries acknowledged.
 //! - `Transactions` lives for one term. It is dropped as soon as the role is lost, before the next
 //!   event is applied, so an event that it is told of is always one that it proposed.
+//! - A raise of the level goes into the binlog only once the folder is closed to older programs.
 //! - A turn does a bounded amount of work, since heartbeats wait for it. What is left over shows
 //!   in [`Replica::has_backlog`].
 //! - If a method fails, the disk or the log is at fault, and the replica must not be used again.
@@ -38,6 +40,7 @@ mod checksums;
 mod disk_room;
 mod effect;
 mod fresh_start;
+mod levels;
 mod listings;
 mod members;
 mod prepared_tally;
@@ -62,13 +65,15 @@ use self::disk_room::DiskRoom;
 use self::effect::Completed;
 pub use self::effect::{Config, Done, Effect, Gauges, Job, RoutingState, TICK_MS};
 use self::fresh_start::{Cause, FreshStart};
+use self::levels::FolderLevel;
+pub use self::levels::{LevelRequest, Raise};
 use self::listings::Listings;
 use self::members::Taken;
 use self::prepared_tally::PreparedTally;
 use self::stale_reads::StaleReads;
 use self::switchover::Switchover;
 use crate::consensus::{Consensus, Message, Output};
-use crate::format::{Event, Ledger};
+use crate::format::{Event, Ledger, Level};
 use crate::store::binlog::Record;
 use crate::store::{Recovered, State};
 use crate::txn::{Conditions, Now, PlainRead, Refusal, Ticket, Transactions, validate};
@@ -94,6 +99,7 @@ pub struct Replica {
     switchover: Option<Switchover>,
     fresh_start: Option<FreshStart>,
     checkpoints: Checkpoints,
+    folder_level: FolderLevel,
     disk_room: DiskRoom,
     answer_room: AnswerRoom,
     prepared: PreparedTally,
@@ -106,7 +112,8 @@ pub struct Replica {
 
 impl Replica {
     pub fn new(config: Config, recovered: Recovered, now: Now) -> Result<Self> {
-        let Recovered { shard, state, history, tail, unapplied, summary } = recovered;
+        let Recovered { shard, level, state, history, tail, unapplied, summary } = recovered;
+        config.supported_level.admit(level, "checkpoint")?;
         let mut random = fastrand::Rng::with_seed(config.seed);
         let mut replica = Self {
             consensus: Consensus::new(history, tail, unapplied, &state.ledger, random.u64(..))?,
@@ -114,6 +121,7 @@ impl Replica {
             switchover: None,
             fresh_start: None,
             checkpoints: Checkpoints::new(summary.checkpoint),
+            folder_level: FolderLevel::new(level),
             disk_room: DiskRoom::new(config.reserve_bytes),
             answer_room: AnswerRoom(usize::MAX),
             prepared: PreparedTally::of(&state.ledger),
@@ -222,7 +230,7 @@ impl Replica {
 
     /// The sender must have proved who it is, and that it is of this shard's uid unless this replica is blank.
     pub fn message(&mut self, message: Message) {
-        if self.fresh_start.is_none() {
+        if self.fresh_start.is_none() && message.level() <= self.config.supported_level {
             self.consensus.receive(message, self.has_room_for_events());
             self.notice_lost_role();
         }
@@ -253,6 +261,7 @@ impl Replica {
             Completed::Checkpoint(engines) => {
                 self.checkpoints.done(engines, &mut self.state, effects)
             }
+            Completed::FolderLevel(level) => self.folder_level = FolderLevel::new(level),
             Completed::Fetch(records) => self.consensus.fetched(records),
             Completed::FreshStart(recovered) => self.take_on(*recovered)?,
             Completed::Checksum(event, checksum) => self.checksums.done(event, checksum, effects),
@@ -293,7 +302,10 @@ impl Replica {
             Request::Admin(Admin::Checksum { at }) => self.checksum(ticket, at),
             Request::Admin(Admin::Checkpoint) => self.checkpoints.request(ticket),
             Request::Admin(Admin::Init(body)) => {
-                self.start_afresh(ticket, Cause::Init { replicas: body.replicas });
+                // Other founders may be older, and are not known yet.
+                let replicas = body.replicas;
+                let level = if replicas == 1 { self.config.supported_level } else { Level::ONE };
+                self.start_afresh(ticket, Cause::Init { replicas, level });
                 Ok(())
             }
             Request::Admin(Admin::Recover(asked)) => {
@@ -304,6 +316,17 @@ impl Replica {
         };
         self.effects.extend(taken.err().map(|error| Effect::refuse(ticket, error)));
         Ok(())
+    }
+
+    /// The caller must be an administrator.
+    pub fn level_request(&mut self, ticket: Ticket, request: LevelRequest) {
+        let taken = match request {
+            LevelRequest::Init { replicas, level } => {
+                return self.start_afresh(ticket, Cause::Init { replicas, level });
+            }
+            LevelRequest::Raise(raise) => self.raise_level(ticket, raise),
+        };
+        self.effects.extend(taken.err().map(|error| Effect::refuse(ticket, error)));
     }
 
     /// `state` is from [`snapshot::receive`](crate::store::snapshot::receive). The answer is the status.
@@ -403,10 +426,25 @@ impl Replica {
         Ok(())
     }
 
+    fn raise_level(&mut self, ticket: Ticket, mut raise: Raise) -> Result<(), Error> {
+        let is_settled = self.switchover.is_none() && self.consensus.takes_change_of_members();
+        let transactions = self.transactions.as_mut().filter(|_| is_settled).ok_or_else(|| {
+            Error::unavailable("the shard's primary or members are changing: try again")
+        })?;
+        raise.supported.insert(self.consensus.id(), self.config.supported_level);
+        let ledger = &self.state.ledger;
+        match raise.decide(ledger.level(), &ledger.membership.members) {
+            Ok(Some(level)) => transactions.log(ticket, Event::Raise(level)),
+            unchanged => transactions
+                .answer_once_confirmed(ticket, unchanged.map(|_| Answer::default().into())),
+        }
+        Ok(())
+    }
+
     fn start_afresh(&mut self, ticket: Ticket, cause: Cause) {
         let is_needed = match self.fresh_start {
             Some(_) => Err(Error::unavailable("this replica is taking on a new state: try again")),
-            None => cause.is_needed(&self.config.name, &self.state, &self.consensus),
+            None => cause.is_needed(&self.config, &self.state, &self.consensus),
         };
         match is_needed {
             Ok(true) => {
@@ -418,11 +456,12 @@ impl Replica {
     }
 
     fn take_on(&mut self, recovered: Recovered) -> Result<()> {
-        let Recovered { state, history, tail, unapplied, .. } = recovered;
+        let Recovered { level, state, history, tail, unapplied, .. } = recovered;
         let ledger = &state.ledger;
         tracing::info!(gtid = %ledger.lineage.gtid(ledger.applied), "started the binlog afresh");
         self.consensus = Consensus::new(history, tail, unapplied, ledger, self.random.u64(..))?;
         self.checkpoints.reset(ledger.applied);
+        self.folder_level = FolderLevel::new(level);
         self.prepared = PreparedTally::of(ledger);
         self.directory_digest = status::directory_digest(ledger);
         self.state = state;
@@ -443,8 +482,10 @@ impl Replica {
             transactions.resume(&self.state)?;
         }
         self.agree_and_apply()?;
-        let append = self.consensus.next_append(&self.state.ledger, self.config.segment_bytes);
-        self.effects.extend(append.map(Effect::Append));
+        if self.needed_level() <= self.folder_level.written() {
+            let append = self.consensus.next_append(&self.state.ledger, self.config.segment_bytes);
+            self.effects.extend(append.map(Effect::Append));
+        }
         if let Some(fetch) = self.consensus.next_fetch() {
             self.effects.push(Effect::job(|disk| Ok(Completed::Fetch(fetch.run(disk)))));
         }
@@ -568,10 +609,18 @@ impl Replica {
         }
     }
 
-    /// Starts the job that a fresh start or a checkpoint is due for. They take turns.
+    /// What a program must support to open the folder, once the log is all in it.
+    fn needed_level(&self) -> Level {
+        self.state.ledger.level().max(self.consensus.pending_level())
+    }
+
+    /// Starts the next job that replaces the checkpoint file. They take turns.
     fn continue_on_disk(&mut self) {
-        if self.checkpoints.is_running() {
+        if self.checkpoints.is_running() || self.folder_level.is_changing() {
             return;
+        }
+        if let Some(job) = self.folder_level.change_to(self.needed_level()) {
+            return self.effects.push(job);
         }
         if let Some(fresh_start) = &mut self.fresh_start {
             let job = fresh_start.job(&self.shard, &self.config, &self.state, &self.consensus);
@@ -585,7 +634,8 @@ impl Replica {
                 retention::segments_to_purge(history, applied, &readers, spare_bytes, &self.config);
             self.consensus.purge(purged);
             let (shard, history) = (self.shard.clone(), self.consensus.history().clone());
-            self.effects.push(self.checkpoints.start(shard, history, &mut self.state));
+            let level = self.folder_level.written();
+            self.effects.push(self.checkpoints.start(shard, history, level, &mut self.state));
         }
     }
 }
@@ -602,7 +652,7 @@ fn log_event(event: &Event, number: u64, ledger: &Ledger) {
         Event::Finish { heuristic: true, .. } => {
             tracing::warn!(kind, xid = xid(), gtid = %gtid(), "an outcome was forced")
         }
-        Event::Members(_) | Event::Abort(_) | Event::DropTable(_) => {
+        Event::Members(_) | Event::Raise(_) | Event::Abort(_) | Event::DropTable(_) => {
             tracing::info!(kind, gtid = %gtid(), detail = event.detail(), "applied an event");
         }
         _ => tracing::debug!(kind, xid = xid(), gtid = %gtid(), "applied an event"),

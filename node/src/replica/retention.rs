@@ -47,6 +47,7 @@ mod tests {
             memtable_bytes: 0,
             reserve_bytes: 0,
             seed: 0,
+            supported_level: Default::default(),
         };
         let readers = Vec::from_iter(readers.iter().map(reader));
         segments_to_purge(&history, 1_000, &readers, spare_bytes, &config)

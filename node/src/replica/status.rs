@@ -21,6 +21,7 @@ pub fn routing_state(replica: &Replica) -> RoutingState {
         member_url: ledger.membership.member(replica.id()).map(|member| member.url.clone()),
         ready: is_ready(replica),
         directory: ledger.directory.clone(),
+        level: ledger.level(),
     }
 }
 

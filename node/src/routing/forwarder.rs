@@ -77,7 +77,7 @@ impl Forwarder {
         Err(own_fault(refusal(&http::Response::from_parts(head, body))))
     }
 
-    fn endpoint(&self, url: &String, authority: Authority) -> Result<Endpoint, Error> {
+    pub fn endpoint(&self, url: &String, authority: Authority) -> Result<Endpoint, Error> {
         let weak = matches!(authority, Authority::Application);
         let cached = if weak { &self.as_application } else { &self.as_admin };
         cached.get(url, |credentials| {

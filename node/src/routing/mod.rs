@@ -13,6 +13,7 @@
 //! Two requests go elsewhere first. A transaction that names other shards goes to `coordination`,
 //! which runs the client crate's coordinator over `shards`. A `resolve` that does not name the home's
 //! uid is put to all of `shards`. `upkeep` runs the client's resolver and collector there, unasked.
+//! `levels` asks the members what they support before the core may raise the shard's level.
 //!
 //! # Hard rules
 //!
@@ -34,6 +35,7 @@ mod cached;
 mod coordination;
 mod forwarder;
 mod home;
+mod levels;
 mod requester;
 mod shards;
 mod to_primary;
@@ -42,12 +44,13 @@ mod upkeep;
 use std::sync::Arc;
 use std::time::Duration;
 
-use xashard_client::wire::{Request, Status, Transact};
+use xashard_client::wire::{Admin, Request, Status, Transact};
 use xashard_client::{Allowance, Error};
 
 use self::coordination::Coordination;
 pub use self::forwarder::BackupChunks;
 pub use self::home::check_with_home;
+pub use self::levels::Levels;
 pub use self::requester::{Requester, Sender};
 use self::shards::Shards;
 pub use self::to_primary::Served;
@@ -61,6 +64,7 @@ pub struct Dispatcher {
     primary: Arc<ToPrimary>,
     shards: Shards,
     coordination: Coordination,
+    pub levels: Levels,
 }
 
 impl Dispatcher {
@@ -77,7 +81,8 @@ impl Dispatcher {
         });
         let primary = Arc::new(ToPrimary::new(shard, handle, credentials.clone(), allowance));
         let shards = Shards::new(primary.clone(), credentials);
-        Self { primary, coordination: Coordination::new(shards.clone()), shards }
+        let levels = Levels::new(primary.clone());
+        Self { primary, coordination: Coordination::new(shards.clone()), shards, levels }
     }
 
     /// Starts the tasks that resolve blocking branches and drop old decisions.
@@ -104,6 +109,9 @@ impl Dispatcher {
 
     /// The other paths are boxed, so that the common request does not carry their large futures.
     pub async fn answer(&self, request: Request, requester: &Requester) -> Served {
+        if let Request::Admin(Admin::Members(members)) = &request {
+            Box::pin(self.levels.meet_founders(members)).await;
+        }
         match request {
             Request::Transact(transact) if self.names_other_shards(&transact) => {
                 Box::pin(self.coordination.run(self.shard(), transact)).await

@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures::StreamExt;
 use tokio::time::{Instant, sleep, timeout};
 use xashard_client::wire::{Reply, Request, Role};
-use xashard_client::{Allowance, Error};
+use xashard_client::{Allowance, Endpoint, Error};
 
 use super::forwarder::{BackupChunks, Forwarder};
 use super::requester::{Requester, Sender};
@@ -15,7 +15,7 @@ use crate::runtime::{Charged, Handle};
 use crate::security::LiveCredentials;
 use crate::txn::{Authority, Conditions, HomeQuestion, Refusal, large_reply_bytes};
 
-const RETRY_PAUSE: Duration = Duration::from_millis(25);
+pub const RETRY_PAUSE: Duration = Duration::from_millis(25);
 /// A primary that has handed over still has answers on their way.
 const LAST_ANSWER_WAIT: Duration = Duration::from_millis(250);
 
@@ -24,6 +24,7 @@ pub struct ToPrimary {
     pub handle: Handle,
     pub allowance: Allowance,
     forwarder: Forwarder,
+    uses_tls: bool,
 }
 
 pub struct Served {
@@ -47,7 +48,9 @@ impl ToPrimary {
         credentials: LiveCredentials,
         allowance: Allowance,
     ) -> Self {
+        let uses_tls = credentials.borrow().tls.is_some();
         Self {
+            uses_tls,
             forwarder: Forwarder::new(&shard, credentials, allowance.clone()),
             shard,
             handle,
@@ -101,6 +104,25 @@ impl ToPrimary {
                 Ok(futures::stream::poll_fn(move |context| chunks.poll_recv(context)).boxed())
             }
         }
+    }
+
+    /// Where to forward an administrator's request, or `None` if this replica is the primary.
+    pub fn elsewhere(&self, requester: &Requester) -> Result<Option<Endpoint>, Error> {
+        let now = self.handle.routing_state().borrow().clone();
+        match other_primary(&now, requester) {
+            Some(url) => self.member(&url).map(Some),
+            None if now.role == Role::Primary => Ok(None),
+            None => Err(self.no_primary(now.role)),
+        }
+    }
+
+    /// Another replica of this shard. The admin token must not go out in the clear.
+    pub fn member(&self, url: &String) -> Result<Endpoint, Error> {
+        let endpoint = self.forwarder.endpoint(url, Authority::Admin)?;
+        if self.uses_tls && !endpoint.address().is_secure() {
+            return Err(Error::invalid(format!("{url} is not https: correct the member's URL")));
+        }
+        Ok(endpoint)
     }
 
     /// For an answer that came from elsewhere than this replica's core, which charges its own.

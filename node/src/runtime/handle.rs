@@ -9,7 +9,7 @@ use bytes::Bytes;
 use tokio::io::AsyncRead;
 use tokio::sync::{Mutex, mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep, timeout};
-use xashard_client::wire::{Admin, MemberId, Request, Role, Status, Switchover};
+use xashard_client::wire::{Admin, MemberId, Reply, Request, Role, Status, Switchover};
 use xashard_client::{Code, Error, Stream};
 
 use super::conversation::Line;
@@ -18,7 +18,7 @@ use super::own_address::OwnAddress;
 use super::peer_wire::{read_greeting, write_verdict};
 use super::streams;
 use crate::budget::Budget;
-use crate::replica::RoutingState;
+use crate::replica::{LevelRequest, RoutingState};
 use crate::store::disk::Folder;
 use crate::txn::{Authority, Blocker, Conditions, Refusal};
 
@@ -49,6 +49,10 @@ impl Handle {
     /// Any request, for this shard only.
     pub async fn call(&self, request: Request, conditions: impl Into<Conditions>) -> Charged {
         self.ask(|asker| Input::Request(request, conditions.into(), asker)).await
+    }
+
+    pub async fn call_level(&self, request: LevelRequest) -> Result<Reply, Error> {
+        self.ask(|asker| Input::Level(request, asker)).await.answered.map_err(into_error)
     }
 
     async fn ask(&self, input: impl FnOnce(Asker) -> Input) -> Charged {

@@ -102,7 +102,8 @@ impl Links {
     }
 
     fn greeting_to(&self, to: MemberId, ledger: &Ledger) -> Greeting {
-        Greeting { to, uid: ledger.lineage.uid().cloned(), ..self.greeting.clone() }
+        let (level, uid) = (ledger.level(), ledger.lineage.uid().cloned());
+        Greeting { level, to, uid, ..self.greeting.clone() }
     }
 
     /// Opened if need be. `None` if there is no URL to dial, or this replica may be a copy.
@@ -112,7 +113,12 @@ impl Links {
         }
         let is_open = |url: &&str| {
             let fits = |link: &Link| {
-                link.url == *url && link.line.peer.uid.as_ref() == ledger.lineage.uid()
+                // A link outlives a raise for as long as it works: closing it could start an election.
+                let is_outdated =
+                    link.line.peer.level < ledger.level() && self.failures.contains_key(&to);
+                link.url == *url
+                    && link.line.peer.uid.as_ref() == ledger.lineage.uid()
+                    && !is_outdated
             };
             self.links.get(&to).is_some_and(fits)
         };

@@ -67,7 +67,7 @@ use self::meters::Meters;
 use self::own_address::OwnAddress;
 use self::upkeep::Upkeep;
 use crate::budget::Budget;
-use crate::format::Greeting;
+use crate::format::{Greeting, Level};
 use crate::replica::{Config, Replica};
 use crate::store;
 use crate::store::Summary;
@@ -116,6 +116,7 @@ pub fn start(
         memtable_bytes,
         reserve_bytes,
         seed: streams::random_id(),
+        supported_level: Level::HIGHEST,
     };
     let replica = Replica::new(config, recovered, now)?;
     let id = replica.id();
@@ -135,7 +136,8 @@ pub fn start(
         installing: Mutex::default(),
         answers: answers.clone(),
     }));
-    let greeting = Greeting { shard, uid: None, from: id, to: id, brings_clone: false };
+    let greeting =
+        Greeting { level: Level::ONE, shard, uid: None, from: id, to: id, brings_clone: false };
     let upkeep = Upkeep {
         folder: folder.clone(),
         member: id.0,

@@ -18,7 +18,7 @@ pub async fn write_greeting(
     output: &mut (impl AsyncWrite + Unpin),
     greeting: &Greeting,
 ) -> io::Result<()> {
-    let mut frame = PEER.preamble();
+    let mut frame = PEER.preamble_at(greeting.level);
     write_record(&mut frame, greeting)?;
     write_frame(output, &frame).await
 }
@@ -26,8 +26,8 @@ pub async fn write_greeting(
 pub async fn read_greeting(input: &mut (impl AsyncRead + Unpin)) -> Result<Greeting> {
     let frame = read_frame(input, GREETING_BYTES, Duration::MAX).await?;
     let mut frame = &frame[..];
-    PEER.read_preamble(&mut frame)?;
-    read_record(&mut frame)
+    let level = PEER.read_preamble(&mut frame)?;
+    Ok(Greeting { level, ..read_record(&mut frame)? })
 }
 
 /// The receiver's word on a greeting or a clone: empty to accept it, or else why not.
@@ -109,6 +109,7 @@ mod tests {
 
     fn greeting() -> Greeting {
         Greeting {
+            level: crate::format::Level::TWO,
             shard: "east".into(),
             uid: Some("u".into()),
             from: MemberId(1),
@@ -135,6 +136,7 @@ mod tests {
         write_frame(&mut stream, &frame).await.unwrap();
         let refusal = read_greeting(&mut &stream[..]).await.unwrap_err().to_string();
         assert!(refusal.contains("unknown peer stream format version 9"), "{refusal}");
+        assert!(refusal.contains("of level 9") && refusal.contains("up to level 2"), "{refusal}");
     }
 
     #[tokio::test]

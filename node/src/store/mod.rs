@@ -57,6 +57,7 @@ mod state;
 use std::sync::{Mutex, MutexGuard};
 
 use anyhow::{Result, ensure};
+pub use checkpoint::set_folder_level;
 pub use new_log::NewLog;
 pub use offline::{Verified, list_events, verify, verify_disk};
 pub use recovery::{Recovered, Summary};

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use anyhow::Result;
 
 use super::recovery::{Recovered, Summary};
-use crate::format::Checkpoint;
+use crate::format::{Checkpoint, Event, Level};
 use crate::store::State;
 use crate::store::binlog::segment::NewSegment;
 use crate::store::binlog::{Header, History, Record, Tail, Vote};
@@ -40,13 +40,24 @@ impl NewLog {
 
         let engines = state.rows.engines();
         let mut history = History::new(member, first.segment, state.ledger.applied_term);
-        Checkpoint::new(shard.clone(), history.clone(), state.ledger.clone(), engines)
-            .write(disk)?;
+        let raises = carried.iter().filter_map(|record| Event::raised_level(&record.event));
+        let level = raises.fold(state.ledger.level(), Level::max);
+        let checkpoint =
+            Checkpoint::new(shard.clone(), history.clone(), state.ledger.clone(), engines);
+        Checkpoint { level, ..checkpoint }.write(disk)?;
         disk.remove_engines(&|generation| generation != engines.generation)?;
 
         carried.iter().for_each(|record| history.record(record.number, record.term));
         let tail = Tail { end: first.end, size: segment_bytes, vote };
         let summary = Summary { checkpoint: applied, ..Summary::default() };
-        Ok(Recovered { shard, state, history, tail, unapplied: VecDeque::from(carried), summary })
+        Ok(Recovered {
+            shard,
+            level,
+            state,
+            history,
+            tail,
+            unapplied: VecDeque::from(carried),
+            summary,
+        })
     }
 }

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
 
-use crate::format::{Checkpoint, Event, Outcome};
+use crate::format::{Checkpoint, Event, Level, Outcome};
 use crate::store::binlog::segment::{Reader, Segment, file_name};
 use crate::store::binlog::{Frame, Header, History, Record, Tail, Vote, segment};
 use crate::store::disk::{Disk, engines_name};
@@ -16,6 +16,8 @@ use crate::store::{Changed, Rows, State};
 /// All that a replica starts from.
 pub struct Recovered {
     pub shard: String,
+    /// The folder's, which may be above the state's.
+    pub level: Level,
     pub state: State,
     pub history: History,
     pub tail: Tail,
@@ -47,7 +49,7 @@ pub fn recover(disk: &dyn Disk, access: Access) -> Result<Recovered> {
         // A killed process may have left a rename that a power loss would still undo.
         disk.sync_names()?;
     }
-    let Checkpoint { shard, mut history, generation, engines_applied, ledger } =
+    let Checkpoint { level, shard, mut history, generation, engines_applied, ledger } =
         Checkpoint::read(disk)?;
     let engines = disk.open_engines(generation)?;
     for ((kind, has), had) in KINDS.into_iter().zip(engines.applied()).zip(engines_applied) {
@@ -105,7 +107,7 @@ pub fn recover(disk: &dyn Disk, access: Access) -> Result<Recovered> {
     let Replay { mut state, history, unapplied, mut summary, .. } = replay;
     state.rows.drop_leftovers(&state.ledger)?;
     summary.prepared = state.ledger.prepared_set().len() as u64;
-    Ok(Recovered { shard, state, history, tail, unapplied, summary })
+    Ok(Recovered { shard, level, state, history, tail, unapplied, summary })
 }
 
 struct Replay {

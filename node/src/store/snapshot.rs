@@ -7,7 +7,7 @@ use anyhow::{Result, bail, ensure};
 use xashard_client::wire::Checksum;
 use xxhash_rust::xxh3::Xxh3;
 
-use crate::format::{Ledger, SNAPSHOT, SnapshotPart, encode, read_record, write_record};
+use crate::format::{Ledger, Level, SNAPSHOT, SnapshotPart, encode, read_record, write_record};
 use crate::store::disk::Disk;
 use crate::store::{Rows, State};
 
@@ -15,7 +15,7 @@ const CHUNK_BYTES: usize = 256 << 10;
 const UNWRITTEN_BYTES: usize = 16 << 20;
 
 pub fn send(state: &State, output: &mut impl Write) -> Result<()> {
-    output.write_all(&SNAPSHOT.preamble())?;
+    output.write_all(&SNAPSHOT.preamble_at(state.ledger.level()))?;
     write_record(output, &state.ledger)?;
     let mut rows = 0;
     for table in state.table_ids() {
@@ -38,8 +38,9 @@ pub fn send(state: &State, output: &mut impl Write) -> Result<()> {
 
 /// Fills a new generation of engines. Nothing refers to it until a [`NewLog`](super::NewLog) does.
 pub fn receive(disk: &dyn Disk, generation: u64, input: &mut impl Read) -> Result<State> {
-    SNAPSHOT.read_preamble(input)?;
+    let level = SNAPSHOT.read_preamble(input)?;
     let ledger: Ledger = read_record(input)?;
+    ensure!(ledger.level() == level, "it names both level {level} and level {}", ledger.level());
     ensure!(
         ledger.applied > 0 && ledger.lineage.uid().is_some(),
         "it is not of an initialised shard"
@@ -78,6 +79,9 @@ pub fn checksum(state: &State) -> Result<Checksum> {
     let Ledger { applied, lineage, tables, branches, expired_before_ms, .. } = &state.ledger;
     let mut hash = Xxh3::new();
     hash.update(&encode(&(tables, branches, expired_before_ms)));
+    if state.ledger.level() > Level::ONE {
+        hash.update(&encode(&state.ledger.extension));
+    }
     for table in state.table_ids() {
         for row in state.rows.scan_table(table)? {
             hash.update(&encode(&(table, row?)));

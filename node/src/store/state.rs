@@ -52,6 +52,7 @@ impl State {
             self.ledger.applied
         );
         let mut changed = Changed::Nothing;
+        debug_assert!(event.level() <= self.ledger.level(), "{} came too early", event.kind());
         match event {
             Event::Mark => {}
             Event::Prepare(prepared) => {
@@ -95,6 +96,7 @@ impl State {
             }
             Event::Members(membership) => self.ledger.membership = membership,
             Event::Directory(directory) => self.ledger.directory = directory,
+            Event::Raise(level) => self.ledger.extension.level = self.ledger.level().max(level),
         }
         (self.ledger.applied, self.ledger.applied_term) = (number, term);
         Ok(changed)

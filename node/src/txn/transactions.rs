@@ -201,6 +201,11 @@ impl Transactions {
         self.executor.outbox.confirm(ticket, answer);
     }
 
+    /// Logs an event that takes no locks, and answers once it is applied.
+    pub fn log(&mut self, ticket: Ticket, event: Event) {
+        self.executor.outbox.log(ticket, None, event, PendingReply::done());
+    }
+
     pub fn take_outputs(&mut self) -> impl Iterator<Item = Output> {
         self.executor.outbox.outputs.drain(..)
     }

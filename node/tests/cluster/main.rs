@@ -10,6 +10,7 @@ mod coordinator;
 mod copies;
 mod crash_windows;
 mod dev;
+mod levels;
 mod lone;
 mod lone_writer;
 mod meddler;

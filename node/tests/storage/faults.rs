@@ -199,9 +199,9 @@ fn an_unknown_format_version_is_refused_by_name() {
     for (prefix, name) in [("checkpoint", "checkpoint"), ("binlog.", "binlog segment")] {
         let newer = copy_of(dir.path());
         let file = named(newer.path(), prefix).pop().unwrap();
-        edit(&file, |bytes| bytes[8] = 2);
+        edit(&file, |bytes| bytes[8] = 9);
         let message = refusal(newer.path());
-        assert!(message.contains(&format!("unknown {name} format version 2")), "{message}");
+        assert!(message.contains(&format!("unknown {name} format version 9")), "{message}");
         assert_names(&message, &file, "run the release that wrote it");
     }
 }

@@ -114,6 +114,7 @@ fn a_checkpoint_has_the_bytes_of_format_1() {
     let history = History::new(3, Segment { number: 4, first_event: 6 }, 2);
     assert_bytes(
         Checkpoint {
+            level: Default::default(),
             shard: "east".into(),
             history,
             generation: 1,

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use tempfile::TempDir;
+use xashard::format::Level;
 use xashard::replica::{Config, Effect, Replica};
 use xashard::store;
 use xashard::store::binlog::Writer;
@@ -34,6 +35,7 @@ impl Lone {
             memtable_bytes: 1 << 20,
             reserve_bytes: 0,
             seed: 1,
+            supported_level: Level::HIGHEST,
         };
         let replica =
             Replica::new(config, store::open(&folder, "east", 7, SEGMENT_BYTES)?, Now::default())?;

@@ -7,6 +7,7 @@ mod engines;
 mod faults;
 mod fixture;
 mod golden;
+mod levels;
 mod lone;
 mod parsers;
 mod room;

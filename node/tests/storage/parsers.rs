@@ -51,9 +51,9 @@ fn a_snapshot_reads_back_and_a_mangled_one_leaves_nothing() {
     let received = snapshot::receive(&folder, 1, &mut &whole[..]).unwrap();
     assert_eq!(snapshot::checksum(&received).unwrap(), expected);
 
-    whole[8] = 2;
+    whole[8] = 9;
     let message = snapshot::receive(&folder, 2, &mut &whole[..]).err().unwrap().to_string();
-    assert!(message.contains("unknown snapshot format version 2"), "{message}");
+    assert!(message.contains("unknown snapshot format version 9"), "{message}");
 }
 
 #[test]

@@ -76,6 +76,7 @@ impl Model {
             | Event::ExpireDecisions { .. }
             | Event::CreateTable(..)
             | Event::Members(_)
+            | Event::Raise(_)
             | Event::Directory(_) => {}
         }
     }

@@ -8,6 +8,7 @@ use std::rc::Rc;
 
 use anyhow::Result;
 pub use driver::{Outgoing, Process};
+use xashard::format::Level;
 use xashard::replica::{Config, Replica};
 use xashard::store;
 use xashard::store::Verified;
@@ -54,6 +55,8 @@ pub struct Machine {
     /// How far its wall clock is ahead.
     pub skew_ms: Cell<i64>,
     pub free_bytes: Cell<u64>,
+    /// Of the program that its next start runs.
+    pub supported_level: Cell<Level>,
     /// How fast its steady clock runs, in percent.
     pace: u64,
     settings: Settings,
@@ -96,6 +99,7 @@ impl Node {
             name: format!("{shard}-{index}"),
             skew_ms: Cell::default(),
             free_bytes: Cell::new(u64::MAX),
+            supported_level: Cell::new(Level::HIGHEST),
             pace: fastrand::u64(85..=115),
             settings,
             disk: RefCell::default(),
@@ -157,6 +161,7 @@ impl Node {
             memtable_bytes,
             reserve_bytes,
             seed: fastrand::u64(..),
+            supported_level: self.supported_level.get(),
         };
         let replica = Replica::new(config, recovered, self.now()).expect("a replica starts");
         self.process.replace(Some(Process::new(replica)));

@@ -3,6 +3,7 @@
 mod branches;
 mod crash_points;
 mod disks;
+mod levels;
 mod members;
 mod resolution;
 mod seeds;

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use tokio::time::sleep;
-use xashard_client::wire::{Admin, Directory, Init, Request, Role};
+use xashard_client::wire::{Admin, Directory, Request, Role};
 use xashard_client::{Access, Endpoint, Error};
 
 use crate::cli::backup::upload;
@@ -21,13 +21,18 @@ pub struct ShardKeeper<'a> {
     pub shard: &'a str,
     directory: &'a Directory,
     replicas: Vec<Endpoint>,
+    first_level: Option<u32>,
 }
 
 impl<'a> ShardKeeper<'a> {
-    pub fn new(shard: &'a str, directory: &'a Directory) -> Result<Self, Error> {
+    pub fn new(
+        shard: &'a str,
+        directory: &'a Directory,
+        first_level: Option<u32>,
+    ) -> Result<Self, Error> {
         let replicas =
             directory.shards[shard].iter().map(|url| Endpoint::new(url, &Access::default()));
-        Ok(Self { shard, directory, replicas: replicas.collect::<Result<_, _>>()? })
+        Ok(Self { shard, directory, replicas: replicas.collect::<Result<_, _>>()?, first_level })
     }
 
     pub async fn restore(&self, backup: &Path) -> Result<()> {
@@ -68,8 +73,7 @@ impl<'a> ShardKeeper<'a> {
     async fn step(&self) -> Result<(), Error> {
         let survey = Survey::take(&self.replicas).await;
         if survey.all(|status| status.role == Role::Blank) {
-            let init = Init { replicas: self.replicas.len() };
-            self.replicas[0].call(Request::Admin(Admin::Init(init))).await?;
+            survey.init(self.first_level).await?;
         }
         let (primary, status) = survey.primary().ok_or_else(|| {
             Error::unavailable(

@@ -19,6 +19,7 @@ use self::keeper::ShardKeeper;
 use self::layout::{Layout, Shape};
 use self::supervisor::Supervisor;
 use self::sweeper::Sweeper;
+use crate::format::Level;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -30,6 +31,9 @@ pub struct Options {
     /// Start a new shard from a backup
     #[arg(long, value_name = "SHARD=FILE", value_parser = backup_of)]
     restore: Vec<(String, PathBuf)>,
+    /// Start new shards at this level [default: the highest]
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..=i64::from(Level::HIGHEST.0)))]
+    level: Option<u32>,
 }
 
 pub async fn run(options: Options) -> Result<()> {
@@ -53,7 +57,7 @@ pub async fn run(options: Options) -> Result<()> {
     let restarts = watch::Sender::new(None);
     let result = tokio::select! {
         failed = try_join_all(supervisors.iter_mut().map(|supervisor| supervisor.run(&restarts))) => failed.map(drop),
-        failed = operate(&layout, &options.dir, &options.restore, &restarts) => failed,
+        failed = operate(&layout, &options.dir, &options.restore, options.level, &restarts) => failed,
         _ = interrupt.recv() => Ok(()),
         _ = terminate.recv() => Ok(()),
     };
@@ -65,12 +69,13 @@ async fn operate(
     layout: &Layout,
     dir: &Path,
     backups: &[(String, PathBuf)],
+    level: Option<u32>,
     restarts: &watch::Sender<Option<u64>>,
 ) -> Result<()> {
     let directory = layout.directory();
     let mut keepers = Vec::new();
     for shard in &layout.shards {
-        keepers.push(ShardKeeper::new(shard, &directory)?);
+        keepers.push(ShardKeeper::new(shard, &directory, level)?);
     }
     try_join_all(keepers.iter().map(async |keeper| {
         if let Some((shard, file)) = backups.iter().find(|(shard, _)| shard == keeper.shard) {

@@ -8,6 +8,7 @@
  *   shard: string, name: string, role: string, term: number, uid: ?string, version: string,
  *   ready: boolean, disk_low: boolean, applied: number, members: Member[], prepared: Prepared,
  *   prepared_external: Prepared, heuristic_branches: number, lock_waiters: number,
+ *   level: number, supported_level: number,
  * }} Status
  */
 /** @typedef {{xid: string, state: string, age_ms: number, home: ?{shard: string}, locks: number, waiting: number}} Branch */
@@ -84,7 +85,8 @@ function showStatus(status) {
   document.title = `${printable(status.name)} · xashard`;
   byId("shard").textContent = status.shard;
   byId("identity").textContent =
-    `${printable(status.name)} · ${status.role} · term ${status.term} · uid ${status.uid ?? "none"} · version ${status.version}`;
+    `${printable(status.name)} · ${status.role} · term ${status.term} · uid ${status.uid ?? "none"} · version ${status.version}` +
+    ` · level ${status.level} of ${status.supported_level}`;
 
   const kinds = [status.prepared, status.prepared_external];
   const prepared = kinds[0].count + kinds[1].count;
