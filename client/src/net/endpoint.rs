@@ -304,7 +304,8 @@ impl Endpoint {
         loop {
             let ((mut connection, may_pool), reused) = match self.destination.pool.take() {
                 Some(connection) => ((connection, true), true),
-                None => (self.connect(urgent).await?, false),
+                // Boxed, so that a request that waits does not carry this large future.
+                None => (Box::pin(self.connect(urgent)).await?, false),
             };
             if connection.ready().await.is_err() && reused {
                 continue;
