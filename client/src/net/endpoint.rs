@@ -22,8 +22,8 @@ use super::replicas::RETRY_PAUSE;
 use super::{Access, Address};
 use crate::limits::DEFAULT_LOCK_WAIT_MS;
 use crate::wire::{
-    Admin, Branch, BranchState, CallAnswer, Directory, FullStatus, Init, Reply, Request, Status,
-    Upgrade, Upgraded,
+    Admin, Answer, Branch, BranchState, CallAnswer, Directory, FullStatus, Init, Reply, Request,
+    Status, Upgrade, Upgraded,
 };
 use crate::{Code, Error, Xid};
 
@@ -140,6 +140,11 @@ impl Endpoint {
             }
             result => result,
         }
+    }
+
+    /// For a home that refuses all transactions since its clock was ahead. The clocks must be right.
+    pub async fn reset_expiry(&self) -> Result<Answer, Error> {
+        self.json(Method::POST, "/v1/admin/decisions/reset-expiry", Vec::new()).await
     }
 
     /// The shards that this replica knows, and the URLs of their replicas.

@@ -69,6 +69,9 @@ enum Command {
     Compare,
     /// Drop the decisions that wait for a shard which was removed, or restored under a new uid
     DropDecisions(drop_decisions::Options),
+    /// Mend a shard that refuses transactions across shards since its clock was ahead. All clocks
+    /// must be right again
+    ResetExpiry,
 }
 
 pub async fn run(remote: &Remote, options: Options) -> Result<()> {
@@ -88,6 +91,12 @@ pub async fn run(remote: &Remote, options: Options) -> Result<()> {
         }
         Command::Compare => return compare::run(remote).await,
         Command::DropDecisions(options) => return drop_decisions::run(remote, options).await,
+        Command::ResetExpiry => {
+            let answer = remote.endpoint.reset_expiry().await?;
+            return remote
+                .output
+                .done(&answer, "reset: transactions begun 2 s from now can commit");
+        }
         Command::Switchover { to } => (Admin::Switchover(Switchover { to }), "switched over"),
         Command::Checkpoint => (Admin::Checkpoint, "checkpoint written"),
     };

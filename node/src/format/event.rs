@@ -41,6 +41,13 @@ pub enum Event {
     Directory(Arc<Directory>),
     /// Lifts the shard's level.
     Raise(Level),
+    /// An XID whose last use committed is started again. Until an event ends it, the new use
+    /// counts as rolled back, which it is if it is lost.
+    Reuse(Xid),
+    /// Takes back a bar that a wrong clock put in the future.
+    ResetExpiry {
+        before_ms: u64,
+    },
 }
 
 /// An event's place in time across shards. From level 2 on, any event may be encoded after one.
@@ -145,13 +152,14 @@ impl Event {
             | Self::Members(_)
             | Self::Directory(_)
             | Self::Raise(_) => Level::ONE,
+            Self::Reuse(_) | Self::ResetExpiry { .. } => Level::TWO,
         }
     }
 
     pub fn xid(&self) -> Option<&Xid> {
         match self {
             Self::Prepare(prepared) => Some(&prepared.xid),
-            Self::Finish { xid, .. } | Self::Forget(xid) => Some(xid),
+            Self::Finish { xid, .. } | Self::Forget(xid) | Self::Reuse(xid) => Some(xid),
             Self::CommitOnePhase { xid, .. } => xid.as_ref(),
             _ => None,
         }
@@ -182,6 +190,8 @@ impl Event {
             Self::Members(_) => "members",
             Self::Directory(_) => "directory",
             Self::Raise(_) => "raise_level",
+            Self::Reuse(_) => "reuse_xid",
+            Self::ResetExpiry { .. } => "reset_expiry",
         }
     }
 
@@ -191,7 +201,10 @@ impl Event {
             items.collect::<Vec<_>>().join(", ")
         }
         match self {
-            Self::Mark | Self::Forget(_) | Self::Finish { heuristic: false, .. } => String::new(),
+            Self::Mark
+            | Self::Forget(_)
+            | Self::Reuse(_)
+            | Self::Finish { heuristic: false, .. } => String::new(),
             Self::Finish { .. } => "heuristic".into(),
             Self::Prepare(prepared) => {
                 let owner = prepared
@@ -210,7 +223,9 @@ impl Event {
                 format!("writes: {}; decides commit for {}", writes.len(), list(branches))
             }
             Self::Abort(gtrid) => format!("aborts {gtrid}"),
-            Self::ExpireDecisions { before_ms } => format!("begun before {before_ms}"),
+            Self::ExpireDecisions { before_ms } | Self::ResetExpiry { before_ms } => {
+                format!("begun before {before_ms}")
+            }
             Self::DropDecisions(gtrids) => format!("decisions: {}", gtrids.len()),
             Self::CreateTable(name, engine) => format!("{name:?} on {engine}"),
             Self::DropTable(name) => format!("{name:?}"),

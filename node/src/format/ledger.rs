@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use xashard_client::{Gtid, Xid};
 
-use super::{Directory, EngineKind, Level, Membership, Outcome, Prepared, Recent, TableId};
+use super::{Directory, EngineKind, Level, Membership, Outcome, Prepared, Recent, TableId, XidUse};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Ledger {
@@ -32,6 +32,8 @@ pub struct Ledger {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Extension {
     pub level: Level,
+    /// The latest `expired_before_ms` that was taken back. Decisions up to it may have been dropped.
+    pub once_expired_before_ms: u64,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -74,6 +76,12 @@ impl Lineage {
 impl Ledger {
     pub fn level(&self) -> Level {
         self.extension.level
+    }
+
+    /// Remembers how the XID's present use has ended.
+    pub fn record_outcome(&mut self, xid: &Xid, outcome: Outcome) {
+        let which = if self.level() < Level::TWO { XidUse::LastLogged } else { XidUse::Latest };
+        self.recent.record(xid, which, outcome);
     }
 
     /// Each prepared XID with the event that prepared it.

@@ -22,6 +22,8 @@ type Outcomes = HashMap<u64, Outcome, FixedState>;
 pub enum XidUse {
     /// The last one that an event ended. A later one may have left no event.
     LastLogged,
+    /// From level 2 on, where an event marks a new use after a commit.
+    Latest,
     PreparedAt(u64),
 }
 
@@ -51,6 +53,8 @@ impl XidUse {
         let of_xid = xxh3_64_with_seed(xid.bqual(), of_gtrid);
         match self {
             Self::LastLogged => of_xid,
+            // No event has this number.
+            Self::Latest => Self::PreparedAt(0).fingerprint(xid),
             Self::PreparedAt(event) => xxh3_64_with_seed(&event.to_le_bytes(), of_xid),
         }
     }

@@ -1,4 +1,4 @@
-//! The handlers of the requests that name a level, which no `Request` can.
+//! The handlers of the requests that name or need a level, which no `Request` can.
 
 use axum::response::Response;
 use serde::de::DeserializeOwned;
@@ -31,6 +31,12 @@ pub async fn upgrade(mut admitted: Admitted) -> Response {
     };
     let result = raising.await;
     admitted.conclude(result)
+}
+
+pub async fn reset_expiry(admitted: Admitted) -> Response {
+    let levels = &admitted.state.server.dispatcher.levels;
+    let result = levels.reset_expiry(&admitted.requester).await;
+    admitted.conclude(result.map(|answer| response::json(&answer)))
 }
 
 async fn read<B: DeserializeOwned + Send + 'static>(admitted: &mut Admitted) -> Result<B, Error> {

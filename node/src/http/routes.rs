@@ -139,6 +139,13 @@ pub fn routes() -> Vec<Route> {
         .gives(json::<Upgraded>())
         .to(levels::upgrade),
         route(
+            "POST /v1/admin/decisions/reset-expiry",
+            "reset_expiry",
+            "Take back an expiry of transactions that a wrong clock put in the future",
+        )
+        .gives(json::<Answer>())
+        .to(levels::reset_expiry),
+        route(
             "POST /v1/admin/recover",
             "recover",
             "After the loss of a majority, make this replica the only member",

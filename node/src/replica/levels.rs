@@ -15,6 +15,8 @@ pub enum LevelRequest {
     Init { replicas: usize, level: Level },
     /// For the primary. It is answered once the raise is applied.
     Raise(Raise),
+    /// For the primary: takes back a bar on old transactions that lies in the future.
+    ResetExpiry,
 }
 
 pub struct Raise {

@@ -325,6 +325,10 @@ impl Replica {
                 return self.start_afresh(ticket, Cause::Init { replicas, level });
             }
             LevelRequest::Raise(raise) => self.raise_level(ticket, raise),
+            LevelRequest::ResetExpiry => match &mut self.transactions {
+                Some(transactions) => return transactions.reset_expiry(ticket, &self.state.ledger),
+                None => Err(Error::unavailable("the shard's primary is changing: try again")),
+            },
         };
         self.effects.extend(taken.err().map(|error| Effect::refuse(ticket, error)));
     }

@@ -9,10 +9,11 @@ use std::time::Duration;
 use futures::future::join_all;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout};
-use xashard_client::Error;
 use xashard_client::wire::{
-    Admin, FullStatus, Init, MemberId, Members, Reply, Request, Role, Status, Upgrade, Upgraded,
+    Admin, Answer, FullStatus, Init, MemberId, Members, Reply, Request, Role, Status, Upgrade,
+    Upgraded,
 };
+use xashard_client::{Endpoint, Error};
 
 use super::forwarder::own_fault;
 use super::requester::Requester;
@@ -77,25 +78,48 @@ impl Levels {
         }
     }
 
-    /// On the primary, wherever that is. It sends again only what certainly had no effect.
     pub async fn upgrade(
         &self,
         upgrade: &Upgrade,
         requester: &Requester,
     ) -> Result<Upgraded, Error> {
+        self.on_primary(requester, |primary| async move {
+            match primary {
+                Some(primary) => primary.upgrade(upgrade).await.map_err(own_fault),
+                None => self.raise(upgrade.level.map(Level)).await,
+            }
+        })
+        .await
+    }
+
+    pub async fn reset_expiry(&self, requester: &Requester) -> Result<Answer, Error> {
+        self.on_primary(requester, |primary| async move {
+            match primary {
+                Some(primary) => primary.reset_expiry().await.map_err(own_fault),
+                None => self.primary.handle.call_level(LevelRequest::ResetExpiry).await?.try_into(),
+            }
+        })
+        .await
+    }
+
+    /// `ask` gets the primary, or `None` if that is this replica. It is called again only after
+    /// what certainly had no effect.
+    async fn on_primary<R, F: Future<Output = Result<R, Error>>>(
+        &self,
+        requester: &Requester,
+        ask: impl Fn(Option<Endpoint>) -> F,
+    ) -> Result<R, Error> {
         let deadline = Instant::now() + requester.sender.patience();
         loop {
             let result = match self.primary.elsewhere(requester) {
-                Ok(Some(primary)) => primary.upgrade(upgrade).await.map_err(own_fault),
-                Ok(None) => self.raise(upgrade.level.map(Level)).await,
+                Ok(primary) => ask(primary).await,
                 Err(error) => Err(error),
             };
             match result {
-                Err(error) if error.another_replica_may_help() && Instant::now() < deadline => {
-                    sleep(RETRY_PAUSE).await
-                }
+                Err(error) if error.another_replica_may_help() && Instant::now() < deadline => {}
                 result => return result,
             }
+            sleep(RETRY_PAUSE).await;
         }
     }
 

@@ -4,9 +4,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use xashard_client::resolver::find_outcome;
-use xashard_client::wire::{Reply, Request};
-use xashard_client::{Client, Error, Gtrid, Transport};
+use xashard_client::resolver::{ANY_UID, find_outcome};
+use xashard_client::wire::{Decided, Reply, Request, Resolve, Verdict};
+use xashard_client::{Client, Code, Error, Gtrid, Transport};
 
 use super::cached::Cached;
 use super::forwarder::own_fault;
@@ -35,6 +35,21 @@ impl Shards {
             return Err(Error::unavailable(
                 "this replica is not ready, so it may not know all shards: ask another replica",
             ));
+        }
+        // Others ask an older primary without a uid. If its replicas asked them back, it would never end.
+        let ask_own = |uid: Option<String>| {
+            self.call(
+                &self.own.shard,
+                Request::Resolve(gtrid.clone(), Resolve { uid, dry_run: true }),
+            )
+        };
+        if ask_own(Some(ANY_UID.into())).await.is_err_and(|error| error.code == Code::NotFound) {
+            let verdict = Verdict::try_from(ask_own(None).await?)?;
+            return (verdict.outcome == Decided::Committed).then(|| verdict.into()).ok_or_else(|| {
+                Error::outcome_unknown(format!(
+                    "this shard's primary runs an older release, and may not be the home of {gtrid}: ask the home with its `uid`"
+                ))
+            });
         }
         let others = state.directory.shards.keys().filter(|shard| **shard != self.own.shard);
         let shards: Vec<&String> = [&self.own.shard].into_iter().chain(others).collect();

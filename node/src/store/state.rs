@@ -1,8 +1,8 @@
 //! What the committed events add up to. Every replica applies them alike, and none can be refused.
 
-use std::iter;
 use std::ops::Range;
 use std::sync::Arc;
+use std::{iter, mem};
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
@@ -72,7 +72,7 @@ impl State {
                 self.write(&writes);
                 changed = Changed::CommittedInOnePhase(writes);
                 if let Some(xid) = xid {
-                    self.ledger.recent.record(&xid, XidUse::LastLogged, Outcome::Committed);
+                    self.ledger.record_outcome(&xid, Outcome::Committed);
                     if decision.is_some() {
                         self.decide(xid.gtrid_bytes(), &decision);
                     }
@@ -96,6 +96,12 @@ impl State {
             }
             Event::Members(membership) => self.ledger.membership = membership,
             Event::Directory(directory) => self.ledger.directory = directory,
+            Event::Reuse(xid) => self.ledger.record_outcome(&xid, Outcome::RolledBack),
+            Event::ResetExpiry { before_ms } => {
+                let taken_back = mem::replace(&mut self.ledger.expired_before_ms, before_ms);
+                let once = &mut self.ledger.extension.once_expired_before_ms;
+                *once = taken_back.max(*once);
+            }
             Event::Raise(level) => self.ledger.extension.level = self.ledger.level().max(level),
         }
         (self.ledger.applied, self.ledger.applied_term) = (number, term);
@@ -110,9 +116,8 @@ impl State {
         if outcome == Outcome::Committed {
             self.write(&logged.prepared.writes);
         }
-        for which in [XidUse::LastLogged, XidUse::PreparedAt(logged.event)] {
-            self.ledger.recent.record(&xid, which, outcome);
-        }
+        self.ledger.record_outcome(&xid, outcome);
+        self.ledger.recent.record(&xid, XidUse::PreparedAt(logged.event), outcome);
         if heuristic {
             let prepared = Prepared {
                 xid: xid.clone(),

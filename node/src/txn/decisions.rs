@@ -10,7 +10,8 @@ use xashard_client::resolver::ANY_UID;
 use xashard_client::wire::{Decided, Decision, Participant, Resolve, Verdict};
 use xashard_client::{Code, Error, Gtrid};
 
-use super::expiry::{Expiry, is_expired};
+use super::Now;
+use super::expiry::Expiry;
 use crate::format::Ledger;
 use crate::store::State;
 
@@ -29,19 +30,21 @@ impl Decisions {
         gtrid: &Gtrid,
         decision: &Decision,
         state: &State,
+        now: Now,
     ) -> Result<Result<(), Error>> {
         let (code, why) = match state.decision(gtrid)? {
             Some(Some(_)) => (Code::Duplicate, "has committed already: do not send it again"),
+            _ if self.expiry.is_doubtful(gtrid, now) => {
+                let why = "is dated far ahead: check the coordinator's clock, and resolve it";
+                return Ok(Err(Error::outcome_unknown(format!("transaction {gtrid} {why}"))));
+            }
             Some(None) => {
                 (Code::RolledBack, "was aborted by a resolver before it was decided: run it again")
             }
             None if state.ledger.lineage.uid().is_none_or(|uid| **uid != decision.uid) => {
                 (Code::RolledBack, "was prepared for a home of another uid: run it again")
             }
-            None if self.expiry.bars(gtrid) => (
-                Code::Timeout,
-                "began too long ago to commit: run it again, and check the coordinator's clock",
-            ),
+            None if self.expiry.bars(gtrid) => (Code::Timeout, self.expiry.advice(now)),
             None => return Ok(Ok(())),
         };
         Ok(Err(Error::new(code, format!("transaction {gtrid} {why}"))))
@@ -53,6 +56,7 @@ impl Decisions {
         gtrid: &Gtrid,
         asked: &Resolve,
         state: &State,
+        now: Now,
     ) -> Result<Result<Verdict, Error>> {
         let (shard, ledger) = (&self.shard, &state.ledger);
         let cannot_say = |why: &str, advice: &str| {
@@ -75,23 +79,31 @@ impl Decisions {
             (_, Some(uid)) if !is_present_uid && uid != ANY_UID => {
                 return cannot_say("was restored from older data", force);
             }
-            (Some(None), _) => abort_outcome(asked, ledger),
-            (None, _) if is_expired(gtrid, ledger) => Decided::Expired,
+            (Some(None), _) => self.abort_outcome(gtrid, asked, ledger, now),
+            (None, _) if self.expiry.is_expired(gtrid, ledger) => Decided::Expired,
             // No coordinator began it, so it can never be decided otherwise.
             (None, _) if gtrid.begun_ms().is_none() => Decided::Aborted,
             (None, _) => Decided::Undecided,
         };
         Ok(Ok(verdict(outcome, vec![])))
     }
+
+    /// What a logged abort shows: only that the transaction can commit no more, if a commit before
+    /// it may have been dropped, or lost in a restore without the caller being able to tell.
+    pub fn abort_outcome(
+        &self,
+        gtrid: &Gtrid,
+        asked: &Resolve,
+        ledger: &Ledger,
+        now: Now,
+    ) -> Decided {
+        let may_be_lost =
+            asked.uid.as_deref() == Some(ANY_UID) && ledger.lineage.may_have_lost_events();
+        let is_unsure = may_be_lost || self.expiry.is_doubtful(gtrid, now);
+        if is_unsure { Decided::Expired } else { Decided::Aborted }
+    }
 }
 
 pub fn verdict(outcome: Decided, participants: Vec<Participant>) -> Verdict {
     Verdict { code: Code::Ok, outcome, participants }
-}
-
-/// What a logged abort shows. On a shard that has lost events, it shows a caller who does not know
-/// the home's uid only that the transaction can commit no more.
-pub fn abort_outcome(asked: &Resolve, ledger: &Ledger) -> Decided {
-    let is_unsure = asked.uid.as_deref() == Some(ANY_UID) && ledger.lineage.may_have_lost_events();
-    if is_unsure { Decided::Expired } else { Decided::Aborted }
 }

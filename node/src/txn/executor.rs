@@ -13,7 +13,7 @@ use super::decisions::{self, Decisions};
 use super::locks::{Acquired, Owner};
 use super::ops::{self, Effort, LOOKUP_EFFORT};
 use super::outbox::{Outbox, PendingReply};
-use super::outcomes::Outcomes;
+use super::outcomes::{Outcomes, is_logged_as_rolled_back};
 use super::reads::PlainRead;
 use super::task::{Ending, OpsTask, Task};
 use super::xid_queue::XidQueue;
@@ -271,11 +271,12 @@ impl Executor {
         asked: Resolve,
         state: &State,
     ) -> Result<()> {
-        let mut answer = self.decisions.verdict(&gtrid, &asked, state)?;
+        let mut answer = self.decisions.verdict(&gtrid, &asked, state, self.now)?;
         if let Some(verdict) = answer.as_mut().ok().filter(|it| it.outcome == Decided::Undecided) {
-            if !asked.dry_run {
-                let verdict =
-                    decisions::verdict(decisions::abort_outcome(&asked, &state.ledger), vec![]);
+            // One that may have committed must not be called undecided, even in a dry run.
+            if !asked.dry_run || self.decisions.expiry.is_doubtful(&gtrid, self.now) {
+                let outcome = self.decisions.abort_outcome(&gtrid, &asked, &state.ledger, self.now);
+                let verdict = decisions::verdict(outcome, vec![]);
                 let reply = PendingReply::Aborted(gtrid.clone(), verdict);
                 self.commit(owner, ticket, Event::Abort(gtrid), reply);
                 return Ok(());
@@ -300,7 +301,7 @@ impl Executor {
         if let Some((decision, xid)) =
             request.task.decision().zip(self.branches.open(owner).xid.as_ref())
         {
-            ran = self.decisions.check_commit(&xid.gtrid(), decision, state)?;
+            ran = self.decisions.check_commit(&xid.gtrid(), decision, state, self.now)?;
         }
         let Task::Ops(task) = &mut request.task else { unreachable!("only ops are run so") };
         if let Some((wanted, op)) = task.precondition.take().zip(task.run.ops().first()) {
@@ -329,7 +330,11 @@ impl Executor {
                 Some(Ending::Prepare { home, hold_reads }) => {
                     *hold_reads || (home.is_some() && has_locks)
                 }
-                Some(Ending::Commit(decision)) => decision.is_some(),
+                Some(Ending::Commit(decision)) => {
+                    let xid = self.branches.open(owner).xid.as_ref();
+                    decision.is_some()
+                        || xid.is_some_and(|xid| is_logged_as_rolled_back(xid, ledger))
+                }
                 None => false,
             };
         if is_logged

@@ -3,12 +3,15 @@
 //! The bar is a time, and a gtrid carries the time at which it was begun. A bar in the future would
 //! refuse every transaction until then. So it never follows a clock: it moves only just past the
 //! decisions that are to be dropped, and waits before it leaps to one that is dated much later.
+//! A clock that stays wrong for longer can still put it there. Only a person can tell that from a
+//! clock that is behind, so only a person takes the bar back.
 
 use anyhow::Result;
 use xashard_client::wire::{DecisionPage, ExpireDecisions, ExpiredDecision};
 use xashard_client::{Code, Error, Gtrid};
 
-use crate::format::{Event, Ledger};
+use super::Now;
+use crate::format::{Event, Ledger, Level};
 use crate::store::State;
 
 /// A page ends with the decision that brings it to so many decisions and participants.
@@ -17,21 +20,65 @@ const LEAP_MS: u64 = 3_600_000;
 /// A clock that is wrong for less than this does no harm. It is below [`LEAP_MS`], so that a shard
 /// with long pauses between its transactions does not fall behind.
 const BEFORE_LEAP_MS: u64 = 1_800_000;
+/// How far apart clocks that are right may be.
+const SKEW_MS: u64 = 2_000;
 
 pub struct Expiry {
     /// The ledger's, as it will be when all that is logged is applied.
     before_ms: u64,
+    once_before_ms: u64,
     /// The date that was last found a leap away, and the steady time since which it is asked for.
     leap: Option<(u64, u64)>,
 }
 
 impl Expiry {
     pub fn new(ledger: &Ledger) -> Self {
-        Self { before_ms: ledger.expired_before_ms, leap: None }
+        let once_before_ms = ledger.extension.once_expired_before_ms;
+        Self { before_ms: ledger.expired_before_ms, once_before_ms, leap: None }
     }
 
     pub fn bars(&self, gtrid: &Gtrid) -> bool {
         began_before(gtrid, self.before_ms)
+    }
+
+    /// Barred by an event that is applied, so that no later primary can let it commit.
+    pub fn is_expired(&self, gtrid: &Gtrid, ledger: &Ledger) -> bool {
+        self.bars(gtrid) && began_before(gtrid, ledger.expired_before_ms)
+    }
+
+    /// Dated far ahead, and once barred: its decision may have been dropped. This changes as time
+    /// passes, so it proves no rollback.
+    pub fn is_doubtful(&self, gtrid: &Gtrid, now: Now) -> bool {
+        began_before(gtrid, self.once_before_ms) && !began_before(gtrid, now.wall_ms + LEAP_MS)
+    }
+
+    pub fn check_expired(&self, gtrids: &[Gtrid], ledger: &Ledger) -> Result<(), Error> {
+        gtrids.iter().find(|gtrid| !self.is_expired(gtrid, ledger)).map_or(Ok(()), |live| {
+            let message = format!("transaction {live} has not expired: expire it first");
+            Err(Error::new(Code::Protocol, message))
+        })
+    }
+
+    /// Why a transaction that is barred cannot commit, and what to do.
+    pub fn advice(&self, now: Now) -> &'static str {
+        if self.is_ahead(now) {
+            "is barred, as are all until a time in the future: check the clocks, then run `xashard admin reset-expiry` on its home"
+        } else {
+            "began too long ago to commit: run it again, and check the coordinator's clock"
+        }
+    }
+
+    /// The event that brings a bar in the future back to the present.
+    pub fn reset(&mut self, ledger: &Ledger, now: Now) -> Result<Event, Error> {
+        if !self.is_ahead(now) {
+            let message = "by the primary's clock, no transaction of the future is barred: there is nothing to reset";
+            return Err(Error::new(Code::Protocol, message));
+        }
+        ledger.level().require(Level::TWO, "resetting the expiry")?;
+        self.once_before_ms = self.once_before_ms.max(self.before_ms);
+        // Those that were refused a moment ago stay barred.
+        self.before_ms = now.wall_ms + SKEW_MS;
+        Ok(Event::ResetExpiry { before_ms: self.before_ms })
     }
 
     /// The event that bars the decisions of the next page, if some are not barred yet.
@@ -56,6 +103,10 @@ impl Expiry {
         Ok((before_ms > state.ledger.expired_before_ms)
             .then_some(Event::ExpireDecisions { before_ms }))
     }
+
+    fn is_ahead(&self, now: Now) -> bool {
+        self.before_ms > now.wall_ms + SKEW_MS
+    }
 }
 
 /// The next decisions that were asked for and are barred.
@@ -64,17 +115,6 @@ pub fn page(body: &ExpireDecisions, state: &State) -> Result<DecisionPage> {
     let page = page_before(body.before_ms.min(barred_ms), body, state)?;
     // A caller may take `more` to mean that later pages were decided before this one was given.
     Ok(DecisionPage { more: page.more && body.before_ms <= barred_ms, ..page })
-}
-
-pub fn is_expired(gtrid: &Gtrid, ledger: &Ledger) -> bool {
-    began_before(gtrid, ledger.expired_before_ms)
-}
-
-pub fn check_expired(gtrids: &[Gtrid], ledger: &Ledger) -> Result<(), Error> {
-    gtrids.iter().find(|gtrid| !is_expired(gtrid, ledger)).map_or(Ok(()), |live| {
-        let message = format!("transaction {live} has not expired: expire it first");
-        Err(Error::new(Code::Protocol, message))
-    })
 }
 
 fn page_before(before_ms: u64, body: &ExpireDecisions, state: &State) -> Result<DecisionPage> {

@@ -13,6 +13,7 @@ use xashard_client::{Error, Gtrid, Xid};
 
 use super::answer_size::{SMALL_ANSWER_BYTES, large_reply_bytes};
 use super::locks::Owner;
+use super::xid_queue::XaCall;
 use super::{Answered, Output, Refusal, Ticket};
 use crate::format::{Event, Outcome, encode};
 
@@ -27,12 +28,13 @@ pub struct AfterCommit {
     pub(super) reply: PendingReply,
 }
 
-#[expect(clippy::large_enum_variant, reason = "nearly every reply is the large one")]
 pub enum PendingReply {
     /// An [`Answer`] gets the event's GTID.
     Ready(Reply),
     Aborted(Gtrid, Verdict),
     Decisions(ExpireDecisions),
+    /// The event only cleared the way for this.
+    GoOn(XaCall),
 }
 
 type Unconfirmed = Vec<(Ticket, Result<Reply, Error>)>;

@@ -1,9 +1,10 @@
 //! What may be said of how an XID ended, once its branch is gone.
 //!
-//! An XID can be used again, and a use that is lost with its primary leaves no event. So a commit
-//! in the log may be of an earlier use than the one that the caller means. It is reported only if
-//! the request names it by its GTID, if this primary has seen all uses since, or if the request is
-//! the second phase of a commit, whose use must have been logged.
+//! An XID can be used again, and a use can be lost with its primary. So a commit in the log may be
+//! of an earlier use than the one that the caller means. From level 2 on, an event marks the new
+//! use before it begins. Without that, a commit is reported only if the request names it by its
+//! GTID, if this primary has seen all uses since, or if the request is the second phase of a
+//! commit, whose use must have been logged.
 
 use std::collections::HashMap;
 use std::mem;
@@ -52,13 +53,26 @@ impl Outcomes {
             }
             Some(seen) => seen.or(Some(Outcome::Committed)),
             // A use that was lost is rolled back too, so that outcome holds for whichever is meant.
-            None => ledger.recent.get(xid, XidUse::LastLogged).filter(|&logged| {
-                logged == Outcome::RolledBack || commit.is_some_and(|finish| !finish.one_phase)
+            None => ledger.recent.get(xid, XidUse::Latest).or_else(|| {
+                ledger.recent.get(xid, XidUse::LastLogged).filter(|&logged| {
+                    logged == Outcome::RolledBack || commit.is_some_and(|finish| !finish.one_phase)
+                })
             }),
         };
         let unknown = "it was never started, it ended long ago or under an earlier primary, or it was lost unprepared";
         refusal(format!("there is no branch {xid}"), outcome, unknown)
     }
+}
+
+/// Whether a new use of the XID must be logged before it begins.
+pub fn needs_reuse_event(xid: &Xid, ledger: &Ledger) -> bool {
+    ledger.recent.get(xid, XidUse::Latest) == Some(Outcome::Committed)
+}
+
+/// Whether the next primary would call the XID rolled back, unless its commit is logged.
+pub fn is_logged_as_rolled_back(xid: &Xid, ledger: &Ledger) -> bool {
+    let logged = |which: XidUse| ledger.recent.get(xid, which);
+    logged(XidUse::Latest).or_else(|| logged(XidUse::LastLogged)) == Some(Outcome::RolledBack)
 }
 
 /// For a request that means only the branch prepared at `gtid`.

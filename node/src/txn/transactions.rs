@@ -14,6 +14,7 @@ use super::executor::{Executor, existing_table};
 use super::inspect::Inspector;
 use super::locks::Owner;
 use super::outbox::{AfterCommit, PendingReply};
+use super::outcomes::needs_reuse_event;
 use super::task::{Ending, OpsTask, Task};
 use super::xa_states::{self, LoggedStep, OpenStep, Phase, is_fresh_start};
 use super::xid_queue::XaCall;
@@ -182,6 +183,10 @@ impl Transactions {
                 verdict.into()
             }
             PendingReply::Decisions(body) => expiry::page(&body, state)?.into(),
+            PendingReply::GoOn(call) => {
+                self.call(call, state)?;
+                return self.settle(state);
+            }
         };
         executor.outbox.send(ticket, Ok(reply));
         self.settle(state)
@@ -204,6 +209,14 @@ impl Transactions {
     /// Logs an event that takes no locks, and answers once it is applied.
     pub fn log(&mut self, ticket: Ticket, event: Event) {
         self.executor.outbox.log(ticket, None, event, PendingReply::done());
+    }
+
+    /// Takes back a bar on old transactions that lies in the future.
+    pub fn reset_expiry(&mut self, ticket: Ticket, ledger: &Ledger) {
+        match self.executor.decisions.expiry.reset(ledger, self.executor.now) {
+            Ok(event) => self.log(ticket, event),
+            Err(error) => self.answer_once_confirmed(ticket, Err(error)),
+        }
     }
 
     pub fn take_outputs(&mut self) -> impl Iterator<Item = Output> {
@@ -285,6 +298,10 @@ impl Transactions {
             && let Some(expired) = owner.take_if(is_expired)
         {
             executor.discard(expired, Some(Outcome::RolledBack));
+        }
+        if owner.is_none() && is_fresh_start(&call.verb) && needs_reuse_event(&call.xid, ledger) {
+            executor.log(ticket, None, Event::Reuse(call.xid.clone()), PendingReply::GoOn(call));
+            return Ok(());
         }
         match (owner, call.verb) {
             (Some(owner), verb) => return self.call_open(owner, XaCall { verb, ..call }, state),
@@ -412,7 +429,7 @@ impl Transactions {
                 }
             }
             Request::Admin(Admin::DropDecisions(body)) => {
-                match expiry::check_expired(&body.gtrids, ledger) {
+                match executor.decisions.expiry.check_expired(&body.gtrids, ledger) {
                     Ok(()) => return log(Event::DropDecisions(body.gtrids), PendingReply::done()),
                     Err(error) => Err(error),
                 }

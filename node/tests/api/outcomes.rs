@@ -2,7 +2,10 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{Api, HalfDone, Site, eventually, get, now_ms, on, one_replica, put, restart};
+use crate::support::{
+    Api, BINARY, Cluster, HalfDone, Site, eventually, get, now_ms, on, one_replica, primary, put,
+    restart,
+};
 
 const YEAR_MS: u64 = 365 * 86_400_000;
 
@@ -16,20 +19,41 @@ async fn expire(home: &Api, before_ms: u64) -> Vec<Value> {
     page["decisions"].as_array().unwrap().iter().map(|it| it["gtrid"].clone()).collect()
 }
 
+/// One replica at this level.
+async fn shard_at(level: u32) -> (Cluster, Api) {
+    let builder = Cluster::builder(BINARY).shards(&["east"]).replicas(1);
+    let cluster = builder.arg(&format!("--level={level}")).start().await;
+    let api = primary(&cluster, "east").await;
+    (cluster, api)
+}
+
 #[tokio::test]
 async fn a_use_of_an_xid_that_was_lost_is_not_called_committed() {
-    let (cluster, api) = one_replica().await;
-    let one_phase = json!({"one_phase": true});
-    api.xa("x", "start", json!({"ops": [put("a", 1)], "then": "commit"})).await.ok();
-    assert_eq!(last_outcome(&api, "commit", one_phase.clone()).await, "committed");
+    for (level, said) in [(1, Value::Null), (2, json!("rolled_back"))] {
+        let (cluster, api) = shard_at(level).await;
+        let one_phase = json!({"one_phase": true});
+        api.xa("x", "start", json!({"ops": [put("a", 1)], "then": "commit"})).await.ok();
+        assert_eq!(last_outcome(&api, "commit", one_phase.clone()).await, "committed");
 
-    api.xa("x", "start", json!({"ops": [put("a", 2)]})).await.ok();
-    api.xa("x", "end", json!({})).await.ok();
-    restart(&cluster).await;
-    for (verb, body) in [("commit", one_phase), ("rollback", json!({})), ("prepare", json!({}))] {
-        assert_ne!(last_outcome(&api, verb, body).await, "committed", "{verb}");
+        api.xa("x", "start", json!({"ops": [put("a", 2)]})).await.ok();
+        api.xa("x", "end", json!({})).await.ok();
+        restart(&cluster).await;
+        for (verb, body) in [("commit", one_phase), ("rollback", json!({})), ("prepare", json!({}))]
+        {
+            assert_eq!(last_outcome(&api, verb, body).await, said, "{verb} at level {level}");
+        }
+        assert_eq!(api.value("a").await, Some(json!(1)));
     }
-    assert_eq!(api.value("a").await, Some(json!(1)));
+}
+
+#[tokio::test]
+async fn at_level_2_the_next_primary_knows_that_the_last_use_committed() {
+    let (cluster, api) = shard_at(2).await;
+    for op in [put("a", 1), put("a", 2), get("a")] {
+        api.xa("x", "start", json!({"ops": [op], "then": "commit"})).await.ok();
+        restart(&cluster).await;
+        assert_eq!(last_outcome(&api, "commit", json!({"one_phase": true})).await, "committed");
+    }
 }
 
 #[tokio::test]
@@ -127,6 +151,34 @@ async fn a_clock_that_was_a_year_ahead_bars_no_later_transaction() {
     assert_eq!(expire(&west, now_ms() + YEAR_MS + 1).await, [json!(before.gtrid)]);
     HalfDone::prepare(&east, &west, "c").await.decide(&west).await;
     assert_eq!(meanwhile.outcome(&west).await, "committed");
+}
+
+#[tokio::test]
+async fn a_home_whose_bar_is_in_the_future_is_mended_and_still_denies_no_commit() {
+    let builder = Cluster::builder(BINARY).shards(&["east", "west"]).replicas(1);
+    let cluster = builder.arg("--level=1").start().await;
+    let (east, west) = (primary(&cluster, "east").await, primary(&cluster, "west").await);
+    let ahead = HalfDone::begun_at(now_ms() + YEAR_MS, &east, &west, json!([put("a", 1)])).await;
+    ahead.decide(&west).await;
+    east.xa(&ahead.xid, "commit", json!({})).await.ok();
+    let gtrids = expire(&west, now_ms() + YEAR_MS + 1).await;
+    west.post("/v1/admin/decisions/drop", json!({"gtrids": gtrids})).await.ok();
+    let transfer = json!([put("b", 1), on("west", put("b", 1))]);
+    let refusal = east.transact(transfer.clone()).await.is(503, "XAER_RMFAIL");
+    assert!(refusal["message"].as_str().unwrap().contains("admin reset-expiry"), "{refusal}");
+
+    let reset = ["admin", "reset-expiry", "--url", &west.url];
+    let too_low = west.post("/v1/admin/decisions/reset-expiry", json!({})).await;
+    assert!(too_low.is(409, "XAER_PROTO")["message"].as_str().unwrap().contains("admin upgrade"));
+    west.post("/v1/admin/upgrade", json!({})).await.ok();
+    assert!(cluster.cli(&reset).await.status.success());
+    cluster.kill_shard("west").await;
+    cluster.wait_healthy().await;
+    eventually("a transfer", async || east.transact(transfer.clone()).await.status == 200).await;
+    let (path, body) = ahead.commit_at_home();
+    west.post(&path, body).await.is(503, "XAER_RMFAIL");
+    assert_eq!(ahead.outcome(&west).await, "expired");
+    west.post("/v1/admin/decisions/reset-expiry", json!({})).await.is(409, "XAER_PROTO");
 }
 
 #[tokio::test]

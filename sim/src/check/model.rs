@@ -74,6 +74,8 @@ impl Model {
             Event::Mark
             | Event::Forget(_)
             | Event::ExpireDecisions { .. }
+            | Event::ResetExpiry { .. }
+            | Event::Reuse(_)
             | Event::CreateTable(..)
             | Event::Members(_)
             | Event::Raise(_)
