@@ -39,7 +39,6 @@ pub(super) struct Shared {
     pub inputs: Inputs,
     pub routing_state: watch::Receiver<RoutingState>,
     pub blockers: Mutex<mpsc::Receiver<Blocker>>,
-    pub backup_turns: streams::BackupTurns,
     /// Held while a snapshot is taken in: installing one removes all other engine files.
     pub installing: Mutex<()>,
     pub answers: Budget,
@@ -88,12 +87,11 @@ impl Handle {
 
     /// A snapshot that holds all that was acknowledged before the call.
     pub async fn backup(&self) -> Result<mpsc::Receiver<io::Result<Bytes>>, Error> {
-        let turn = self.0.backup_turns.take().await?;
         self.call(Request::Tables, Authority::Admin).await.answered.map_err(into_error)?;
         let (sender, state) = oneshot::channel();
         self.0.inputs.send(Input::Snapshot(sender)).ok();
         let state = state.await.map_err(|_| stopped())?;
-        Ok(streams::produce(self.0.folder.clone(), state, Some(turn)))
+        Ok(streams::produce(self.0.folder.clone(), state, true))
     }
 
     /// Makes this blank replica the first member of a shard that holds the backup.

@@ -132,7 +132,6 @@ pub fn start(
         inputs: inputs.clone(),
         routing_state: routing_state.subscribe(),
         blockers: Mutex::new(blocker_queue),
-        backup_turns: streams::BackupTurns::new(),
         installing: Mutex::default(),
         answers: answers.clone(),
     }));

@@ -7,11 +7,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use bytes::{Buf, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::sync::mpsc;
 use tokio::sync::mpsc::error::TrySendError;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
-use xashard_client::{Error, Stream};
+use xashard_client::Stream;
 
 use super::peer_wire::read_verdict;
 use crate::store::disk::Folder;
@@ -20,47 +20,26 @@ use crate::store::{Spool, State, snapshot};
 const CHUNK_BYTES: usize = 256 << 10;
 const QUEUED_CHUNKS: usize = 4;
 const STALL: Duration = Duration::from_secs(30);
-/// Each backup under way has a thread, a spool and at first a copy of the state.
-const BACKUPS: usize = 8;
-const TURN_WAIT: Duration = Duration::from_secs(10);
 /// How often a snapshot that waits for its reader looks at the disk.
 const ROOM_POLL: Duration = Duration::from_millis(5);
 
 type Chunks = mpsc::Sender<io::Result<Bytes>>;
 
-/// Bounds the backups that run at once.
-pub struct BackupTurns(Arc<Semaphore>);
-
-impl BackupTurns {
-    pub fn new() -> Self {
-        Self(Arc::new(Semaphore::new(BACKUPS)))
-    }
-
-    pub async fn take(&self) -> Result<OwnedSemaphorePermit, Error> {
-        let turn = timeout(TURN_WAIT, self.0.clone().acquire_owned()).await;
-        turn.ok().and_then(Result::ok).ok_or_else(|| {
-            Error::overloaded(format!("{BACKUPS} backups are under way already: try again later"))
-        })
-    }
-}
-
 /// The snapshot of `state`. It is made at the disk's speed, and what the reader has not yet taken
-/// waits in a spool. A backup has a `turn`, which is held until the end.
+/// waits in a spool. With `gives_way`, it fails rather than take the space that writes need.
 pub fn produce(
     folder: Arc<Folder>,
     state: State,
-    turn: Option<OwnedSemaphorePermit>,
+    gives_way: bool,
 ) -> mpsc::Receiver<io::Result<Bytes>> {
     let (chunks, stream) = mpsc::channel(QUEUED_CHUNKS);
     spawn_blocking(move || {
-        // A clone does not give way to writes, or a busy shard might never get its replica back.
-        let sent = Spool::new(folder, &state.rows, turn.is_some())
+        let sent = Spool::new(folder, &state.rows, gives_way)
             .and_then(|spool| send_spooled(spool, state, &chunks));
         if let (Err(cause), false) = (sent, chunks.is_closed()) {
             tracing::warn!("a snapshot failed: {cause:#}");
             chunks.blocking_send(Err(io::Error::other(format!("{cause:#}")))).ok();
         }
-        drop(turn);
     });
     stream
 }
@@ -80,7 +59,8 @@ pub async fn send_clone(
     folder: Arc<Folder>,
     state: State,
 ) -> Result<()> {
-    let mut chunks = produce(folder, state, None);
+    // If a clone gave way, a busy shard might never get its replica back.
+    let mut chunks = produce(folder, state, false);
     while let Some(chunk) = chunks.recv().await {
         timeout(STALL, stream.write_all(&chunk?)).await.context("the peer stopped reading")??;
     }
@@ -181,7 +161,7 @@ mod tests {
         let (view, names) =
             (Arc::downgrade(&state.rows.engines().views[0]), folder.names().unwrap());
 
-        let mut chunks = produce(folder.clone(), state, None);
+        let mut chunks = produce(folder.clone(), state, false);
         let let_go = async {
             while view.strong_count() > 0 {
                 tokio::time::sleep(ROOM_POLL).await;
