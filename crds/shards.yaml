@@ -35,6 +35,10 @@ spec:
       name: Message
       priority: 1
       type: string
+    - jsonPath: .status.level
+      name: Level
+      priority: 1
+      type: integer
     name: v1alpha1
     schema:
       openAPIV3Schema:
@@ -48,6 +52,16 @@ spec:
                 minLength: 1
                 nullable: true
                 type: string
+              level:
+                description: |-
+                  Raises the shard to this level once every replica supports it. That cannot be undone, and
+                  images that lack the level can no longer run the shard. Without it a new shard starts at the
+                  highest level that its image supports, and no shard is ever raised.
+                format: int32
+                maximum: 1000.0
+                minimum: 1.0
+                nullable: true
+                type: integer
               paused:
                 default: false
                 description: Stops the operator from changing the shard. Status, role labels and certificates stay current.
@@ -244,7 +258,7 @@ spec:
               conditions:
                 description: |-
                   Available: a primary serves. Ready: all replicas are healthy and match the spec; if they
-                  do not, the message says what is being waited for.
+                  do not, the message says what is being waited for. Upgradable: spec.level could raise the shard.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -309,6 +323,11 @@ spec:
                 items:
                   type: string
                 type: array
+              level:
+                description: Which formats the shard stores and sends. It never goes down.
+                format: int32
+                nullable: true
+                type: integer
               preparedBranches:
                 description: Branches that have been prepared for two seconds or more.
                 format: int64
@@ -328,6 +347,22 @@ spec:
               selector:
                 description: Selects the pods.
                 type: string
+              supportedLevels:
+                description: What the images that lately ran this shard support. No pod is given one that is too old.
+                items:
+                  properties:
+                    image:
+                      description: As a pod named it.
+                      type: string
+                    level:
+                      description: The highest level that its program supports.
+                      format: int32
+                      type: integer
+                  required:
+                  - image
+                  - level
+                  type: object
+                type: array
               tls:
                 description: Whether TLS and tokens are on. It is the same for all Shards of a namespace, and never changes.
                 type: boolean

@@ -9,7 +9,7 @@ use k8s_openapi::api::core::v1::{Pod, Secret};
 use kube::ResourceExt;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
-use xashard_client::wire::Status;
+use xashard_client::wire::FullStatus;
 use xashard_client::{Access, Endpoint};
 
 use crate::cluster::secret_text;
@@ -19,7 +19,7 @@ const PAUSE: Duration = Duration::from_millis(400);
 const TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A replica's status, or why there is none.
-pub type ProbeResult = Result<Status, String>;
+pub type ProbeResult = Result<FullStatus, String>;
 
 #[derive(Default)]
 pub struct Probes {
@@ -112,7 +112,7 @@ impl ProbedPod {
 
     pub async fn ask(&self) -> ProbeResult {
         let status =
-            self.endpoint.as_ref()?.status().await.map_err(|error| error.message.clone())?;
+            self.endpoint.as_ref()?.full_status().await.map_err(|error| error.message.clone())?;
         if status.name != self.pod {
             return Err(format!("its DNS name still leads to {}", status.name));
         }

@@ -1,14 +1,32 @@
 //! Plain facts that lie deep in Kubernetes objects.
 
 use k8s_openapi::api::batch::v1::{Job, JobCondition};
-use k8s_openapi::api::core::v1::{ContainerState, Pod, Secret};
+use k8s_openapi::api::core::v1::{ContainerState, ContainerStatus, Pod, Secret};
 
 use crate::names::CONTAINER;
 
+fn container_status(pod: &Pod) -> Option<&ContainerStatus> {
+    let containers = pod.status.as_ref()?.container_statuses.as_ref()?;
+    containers.iter().find(|container| container.name == CONTAINER)
+}
+
 /// The state of the pod's `xashard` container.
 pub fn container_state(pod: &Pod) -> Option<&ContainerState> {
-    let containers = pod.status.as_ref()?.container_statuses.as_ref()?;
-    containers.iter().find(|container| container.name == CONTAINER)?.state.as_ref()
+    container_status(pod)?.state.as_ref()
+}
+
+pub fn container_image(pod: &Pod) -> Option<&str> {
+    let containers = &pod.spec.as_ref()?.containers;
+    containers.iter().find(|container| container.name == CONTAINER)?.image.as_deref()
+}
+
+/// The level of the folder that the pod's replica refused when it last ended. Every release says
+/// so in these words, and Kubernetes keeps the end of the log.
+pub fn refused_level(pod: &Pod) -> Option<u32> {
+    let ContainerStatus { state, last_state, .. } = container_status(pod)?;
+    let ended = [state, last_state].into_iter().find_map(|it| it.as_ref()?.terminated.as_ref())?;
+    let (_, rest) = ended.message.as_ref()?.split_once("unknown checkpoint format version ")?;
+    rest.split(|letter: char| !letter.is_ascii_digit()).next()?.parse().ok()
 }
 
 pub fn is_running(pod: &Pod) -> bool {

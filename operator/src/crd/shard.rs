@@ -39,6 +39,7 @@ use super::{ForcedOutcome, ShardStatus};
         json_path = ".status.conditions[?(@.type==\"Ready\")].message",
         priority = "1"
     ),
+    printcolumn(name = "Level", type_ = "integer", json_path = ".status.level", priority = "1"),
     validation = Rule::new("size(self.metadata.name) <= 52")
         .message("the name is too long for the labels of its pods: use at most 52 characters"),
     validation = Rule::new("self.metadata.name.matches('^[a-z][a-z0-9-]*$')")
@@ -59,6 +60,12 @@ pub struct ShardSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1))]
     pub image: Option<String>,
+    /// Raises the shard to this level once every replica supports it. That cannot be undone, and
+    /// images that lack the level can no longer run the shard. Without it a new shard starts at the
+    /// highest level that its image supports, and no shard is ever raised.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 1000))]
+    pub level: Option<i32>,
     /// Of each replica's container. A change restarts the pods one at a time.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub resources: Option<ResourceRequirements>,
@@ -188,6 +195,10 @@ pub struct Restore {
 impl Shard {
     pub fn wanted_replicas(&self) -> usize {
         self.spec.replicas.unsigned_abs() as usize
+    }
+
+    pub fn wanted_level(&self) -> Option<u32> {
+        self.spec.level.map(i32::unsigned_abs)
     }
 
     pub fn is_deleted(&self) -> bool {

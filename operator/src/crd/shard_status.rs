@@ -6,13 +6,14 @@ use serde::{Deserialize, Serialize};
 
 pub const AVAILABLE: &str = "Available";
 pub const READY: &str = "Ready";
+pub const UPGRADABLE: &str = "Upgradable";
 
 /// The shard as the operator last saw it.
 #[derive(Clone, Debug, Default, PartialEq, JsonSchema, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct ShardStatus {
     /// Available: a primary serves. Ready: all replicas are healthy and match the spec; if they
-    /// do not, the message says what is being waited for.
+    /// do not, the message says what is being waited for. Upgradable: spec.level could raise the shard.
     pub conditions: Vec<Condition>,
     /// The pod that is primary.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -38,6 +39,20 @@ pub struct ShardStatus {
     pub default_image: String,
     /// Whether TLS and tokens are on. It is the same for all Shards of a namespace, and never changes.
     pub tls: bool,
+    /// Which formats the shard stores and sends. It never goes down.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub level: Option<i32>,
+    /// What the images that lately ran this shard support. No pod is given one that is too old.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub supported_levels: Vec<SupportedLevel>,
+}
+
+#[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
+pub struct SupportedLevel {
+    /// As a pod named it.
+    pub image: String,
+    /// The highest level that its program supports.
+    pub level: i32,
 }
 
 #[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]

@@ -13,7 +13,7 @@ pub use budget::budget;
 pub use jobs::{resolution_job, restore_job};
 pub use network_policy::network_policy;
 pub use services::services;
-pub use stateful_set::{claim_size, revision, stateful_set};
+pub use stateful_set::{claim_size, replica_image, revision, stateful_set};
 
 use kube::{Resource, ResourceExt};
 use serde_json::{Value, json};

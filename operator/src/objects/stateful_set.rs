@@ -48,6 +48,14 @@ pub fn revision(shard: &Shard) -> String {
     short_digest(json!([shard.image(), spec.resources, spec.settings, spec.pod_template]))
 }
 
+/// The image that the spec gives a replica. A pod template has the last word.
+pub fn replica_image(shard: &Shard) -> Option<&str> {
+    let template = shard.spec.pod_template.as_ref();
+    let containers = template.and_then(|template| template["spec"]["containers"].as_array());
+    let own = containers.into_iter().flatten().find(|container| container["name"] == CONTAINER);
+    own.and_then(|container| container["image"].as_str()).or(shard.image())
+}
+
 /// The size that a claim asks for.
 pub fn claim_size(claim: &PersistentVolumeClaim) -> Option<&str> {
     Some(&claim.spec.as_ref()?.resources.as_ref()?.requests.as_ref()?.get("storage")?.0)

@@ -9,7 +9,7 @@ use kube::runtime::events::EventType;
 use serde_json::json;
 use xashard_client::Endpoint;
 use xashard_client::wire::{
-    Admin, Init, Members, Progress, Recover, Reply, Request, Switchover, WantedMember,
+    Admin, Init, Members, Progress, Recover, Reply, Request, Switchover, Upgrade, WantedMember,
 };
 
 use super::plan::Action;
@@ -33,9 +33,10 @@ pub async fn act(context: &Context, view: &View, action: &Action, why: Why) -> a
                 Request::Admin(Admin::Directory(view.namespace_shards.directory.clone()));
             return ask_primary(context, view, directory).await.map(drop);
         }
-        Action::Initialise => {
-            let init = Request::Admin(Admin::Init(Init { replicas }));
-            ask(context, shard, &shard.pod_name(0), init).await?;
+        Action::Initialise { level } => {
+            let pod = shard.pod_name(0);
+            let founded = endpoint(context, shard, &pod)?.init_at(Init { replicas }, *level).await;
+            founded.with_context(|| failed(&pod))?;
         }
         Action::Restore => {
             let restore = shard.spec.restore.as_ref().context("spec.restore is gone")?;
@@ -60,6 +61,11 @@ pub async fn act(context: &Context, view: &View, action: &Action, why: Why) -> a
             delete_pod(context, shard, pod).await?;
         }
         Action::Shrink => apply_stateful_set(context, shard, replicas).await?,
+        Action::Raise { level } => {
+            let pod = &view.primary().context("the shard has no primary")?.replica.name;
+            let raised = endpoint(context, shard, pod)?.upgrade(&Upgrade::to(*level)).await;
+            raised.with_context(|| failed(pod))?;
+        }
     }
     let is_alarming = matches!(why.reason, "Recovering" | "SwitchoverRefused");
     let kind = if is_alarming { EventType::Warning } else { EventType::Normal };
@@ -82,15 +88,23 @@ async fn ask(
     pod: &str,
     request: Request,
 ) -> anyhow::Result<Reply> {
+    endpoint(context, shard, pod)?.call(request).await.with_context(|| failed(pod))
+}
+
+fn endpoint(context: &Context, shard: &Shard, pod: &str) -> anyhow::Result<Endpoint> {
     let access = context.memory(shard).notes().probes.access();
-    let endpoint = Endpoint::new(&shard.pod_url(pod), &access)?.with_timeout(TIMEOUT);
-    endpoint.call(request).await.with_context(|| format!("a request to {pod} failed"))
+    Ok(Endpoint::new(&shard.pod_url(pod), &access)?.with_timeout(TIMEOUT))
+}
+
+fn failed(pod: &str) -> String {
+    format!("a request to {pod} failed")
 }
 
 async fn send_members(context: &Context, view: &View) -> anyhow::Result<()> {
     let shard = &view.shard;
     let member = |replica: &Replica| {
-        let may_join = replica.is_blank() || replica.uid() == shard.data_uid();
+        let may_join = (replica.is_blank() || replica.uid() == shard.data_uid())
+            && replica.supported_level() >= view.level();
         WantedMember {
             name: replica.name.clone(),
             url: shard.pod_url(&replica.name),

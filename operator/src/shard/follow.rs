@@ -17,12 +17,15 @@ use crate::names::{ROLE_LABEL, WRITES_LABEL, label, namespace};
 const PERIOD: Duration = Duration::from_millis(400);
 
 /// The reasons for not being ready that need a person.
-const ALARMS: [&str; 7] = [
+const ALARMS: [&str; 10] = [
     "Blocked",
     "DataLost",
     "DeletionWaits",
     "DiskLow",
     "ForeignData",
+    "ImageTooOld",
+    "LevelTooHigh",
+    "LevelTooLow",
     "MajorityLost",
     "RestoreFailed",
 ];

@@ -8,7 +8,7 @@ use kube::ResourceExt;
 use kube::api::ListParams;
 
 use super::view::{JobState, PodState, Replica, View, VolumeState};
-use crate::cluster::{is_ready, is_running, job_end, why_stopped};
+use crate::cluster::{container_image, is_ready, is_running, job_end, refused_level, why_stopped};
 use crate::context::Context;
 use crate::crd::Shard;
 use crate::names::{
@@ -56,6 +56,8 @@ async fn view(context: &Context, shard: &Shard, pods: &[Arc<Pod>], asks_now: boo
             pod: pod.map_or(PodState::Missing, |pod| pod_state(pod, set.as_deref())),
             is_current: pod.and_then(|pod| annotation(pod, REVISION_ANNOTATION)) == Some(&revision),
             is_cordoned: node.is_some_and(|node| context.caches.is_cordoned(node)),
+            image: pod.and_then(container_image).map(str::to_owned),
+            refused_level: pod.and_then(refused_level),
             volume: claim.map(|claim| volume_state(claim, shard)),
             answer: found.map_or(Err("it has no pod".into()), |(_, answer)| answer.clone()),
         }

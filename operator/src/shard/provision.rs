@@ -5,6 +5,7 @@ use kube::api::DeleteParams;
 use serde_json::json;
 
 use super::observe::own_stateful_set;
+use super::plan::image_too_old;
 use super::view::View;
 use crate::context::Context;
 use crate::crd::Shard;
@@ -18,7 +19,9 @@ pub async fn provision(context: &Context, view: &View) -> anyhow::Result<()> {
     apply_networking_and_budget(context, shard).await?;
     // A pod that starts without its Secret would wait out a long backoff.
     let secret = context.caches.secrets.get(namespace(shard), &shard.node_secret_name());
-    if !shard.uses_tls() || secret.is_some_and(|secret| is_owned_by(&*secret, shard)) {
+    let has_keys = !shard.uses_tls() || secret.is_some_and(|secret| is_owned_by(&*secret, shard));
+    // Any pod that ended would come back with the template's image.
+    if has_keys && image_too_old(view).is_none() {
         apply_stateful_set(context, shard, view.needed_size()).await?;
     }
     grown

@@ -1,7 +1,9 @@
 //! Views for tests, and things that can happen to them.
 
 use kube::ResourceExt;
-use xashard_client::wire::{Directory, Member, MemberId, PreparedSummary, Role, Status};
+use xashard_client::wire::{
+    Directory, FullStatus, Member, MemberId, PreparedSummary, Role, Status,
+};
 
 use super::view::{PodState, Replica, View, VolumeState};
 use crate::fixtures::shard;
@@ -24,8 +26,10 @@ pub fn healthy(replicas: i32) -> View {
         pod: PodState::Ready,
         is_current: true,
         is_cordoned: false,
+        image: shard.image().map(str::to_owned),
+        refused_level: None,
         volume: Some(VolumeState::Sufficient),
-        answer: Ok(status(member, &members)),
+        answer: Ok(FullStatus::new(status(member, &members), 1, 1)),
     };
     View {
         replicas: members.iter().map(replica).collect(),
@@ -65,7 +69,7 @@ fn status(member: &Member, members: &[Member]) -> Status {
     }
 }
 
-pub fn answer(view: &mut View, ordinal: usize) -> &mut Status {
+pub fn answer(view: &mut View, ordinal: usize) -> &mut FullStatus {
     view.replicas[ordinal].answer.as_mut().unwrap()
 }
 

@@ -4,9 +4,9 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
 use xashard_client::wire::Role;
 
-use super::plan::{Action, plan};
+use super::plan::{Action, plan, upgradable};
 use super::view::{Holder, PodState, Replica, View, VolumeState};
-use crate::crd::{AVAILABLE, Election, READY, ShardStatus, Why, holds, set_condition};
+use crate::crd::{AVAILABLE, Election, READY, ShardStatus, UPGRADABLE, Why, holds, set_condition};
 use crate::names::{RECOVER_ANNOTATION, annotation};
 
 /// Takes the replicas' uid into the view's status if it has none, or if a recovery has changed it.
@@ -14,7 +14,7 @@ pub fn adopt_uid(view: &mut View) {
     let Some(uid) = new_uid(view).map(str::to_owned) else { return };
     let status = view.shard.status.get_or_insert_default();
     status.former_uids.extend(status.uid.replace(uid));
-    status.election = None;
+    (status.election, status.level) = (None, None);
 }
 
 fn new_uid(view: &View) -> Option<&str> {
@@ -45,6 +45,8 @@ pub fn next_status(view: &View, obstacle: Option<Why>, now: Timestamp) -> ShardS
     status.selector = view.shard.selector();
     status.replicas = count(&|replica| replica.pod != PodState::Missing);
     status.ready_replicas = count(&|replica| view.is_healthy(replica));
+    status.level = view.level().map(u32::cast_signed);
+    status.supported_levels = view.supported_levels();
     status.primary = primary.map(|primary| primary.replica.name.clone());
     if let Some(Holder { replica, status: answer }) = primary {
         let term = answer.term.cast_signed();
@@ -67,6 +69,7 @@ pub fn next_status(view: &View, obstacle: Option<Why>, now: Timestamp) -> ShardS
     if let Some(ready) = ready {
         set_condition(&mut status.conditions, READY, ready, generation, now);
     }
+    set_condition(&mut status.conditions, UPGRADABLE, upgradable(view), generation, now);
     status
 }
 
@@ -107,6 +110,7 @@ pub fn why_deposed(view: &View, old: &Election) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::crd::find_condition;
     use crate::shard::samples::{answer, blank, healthy, request, stop};
 
     fn labels(view: &View) -> Vec<String> {
@@ -121,6 +125,40 @@ mod tests {
         view.shard.status = Some(status.clone());
         answer(&mut view, 0).last_event += 1000;
         assert_eq!(next_status(&view, None, Timestamp::MAX), status);
+    }
+
+    #[test]
+    fn the_status_says_when_the_level_could_be_raised() {
+        let upgradable = |view: &View| {
+            let status = next_status(view, None, Timestamp::MAX);
+            let condition = find_condition(&status.conditions, UPGRADABLE).unwrap();
+            format!("{:?} {} {}", status.level, condition.status, condition.reason)
+        };
+        let mut view = healthy(3);
+        assert_eq!(upgradable(&view), "Some(1) False HighestLevel");
+        (0..2).for_each(|ordinal| answer(&mut view, ordinal).supported_level = 2);
+        assert_eq!(upgradable(&view), "Some(1) False OlderReplica");
+        answer(&mut view, 2).supported_level = 2;
+        assert_eq!(upgradable(&view), "Some(1) True LevelAvailable");
+        answer(&mut view, 0).level = 2;
+        assert_eq!(upgradable(&view), "Some(2) False HighestLevel");
+        view.shard.status = Some(next_status(&view, None, Timestamp::MAX));
+        stop(&mut view, 0);
+        assert_eq!(upgradable(&view), "Some(2) False Waiting");
+    }
+
+    #[test]
+    fn the_status_remembers_what_the_latest_images_support() {
+        let mut view = healthy(3);
+        for release in 0..20 {
+            view.replicas[2].image = Some(format!("xashard:{release}"));
+            answer(&mut view, 2).supported_level = release;
+            view.shard.status = Some(next_status(&view, None, Timestamp::MAX));
+        }
+        let seen = view.shard.status.unwrap().supported_levels;
+        let level = |image: &str| seen.iter().find(|it| it.image == image).map(|it| it.level);
+        assert_eq!(seen.len(), 8);
+        assert_eq!([level("xashard:18"), level("xashard:2")], [Some(18), None]);
     }
 
     #[test]

@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
-use xashard_client::wire::{Member, Role, Status};
+use xashard_client::wire::{FullStatus, Member, Role, Status};
 
-use crate::crd::Shard;
+use crate::crd::{Shard, SupportedLevel};
 use crate::names::ordinal;
 use crate::namespace_shards::NamespaceShards;
+
+const REMEMBERED_IMAGES: usize = 8;
 
 #[derive(Clone, Debug)]
 pub struct View {
@@ -28,9 +30,12 @@ pub struct Replica {
     /// Whether its pod runs the present spec.
     pub is_current: bool,
     pub is_cordoned: bool,
+    pub image: Option<String>,
+    /// The level of its folder, if its program ended because it does not support that.
+    pub refused_level: Option<u32>,
     pub volume: Option<VolumeState>,
     /// Its status, or why there is none.
-    pub answer: Result<Status, String>,
+    pub answer: Result<FullStatus, String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -65,7 +70,11 @@ pub struct Holder<'a> {
 
 impl Replica {
     pub fn status(&self) -> Option<&Status> {
-        self.answer.as_ref().ok()
+        self.answer.as_deref().ok()
+    }
+
+    pub fn supported_level(&self) -> Option<u32> {
+        Some(self.answer.as_ref().ok()?.supported_level)
     }
 
     pub fn uid(&self) -> Option<&str> {
@@ -108,6 +117,29 @@ impl View {
     pub fn most_advanced(&self) -> Option<Holder<'_>> {
         let progress = |it: &Holder| (it.status.last_term, it.status.last_event);
         self.primary().or_else(|| self.holders().max_by_key(progress))
+    }
+
+    /// The highest that is known, since a replica may lag behind a raise.
+    pub fn level(&self) -> Option<u32> {
+        let level = |holder: Holder| Some(holder.replica.answer.as_ref().ok()?.level);
+        let recorded = self.shard.status.as_ref()?.level.map(i32::unsigned_abs);
+        self.holders().filter_map(level).chain(recorded).max()
+    }
+
+    /// What the status remembers of images, brought up to date. A tag may have been pushed again.
+    pub fn supported_levels(&self) -> Vec<SupportedLevel> {
+        let recorded = self.shard.status.iter().flat_map(|status| &status.supported_levels);
+        let mut seen: Vec<SupportedLevel> = recorded.cloned().collect();
+        for image in self.replicas.iter().filter_map(|replica| replica.image.as_ref()) {
+            let running = self.replicas.iter().filter(|it| it.image.as_ref() == Some(image));
+            let Some(level) = running.filter_map(Replica::supported_level).max() else { continue };
+            let entry = SupportedLevel { image: image.clone(), level: level.cast_signed() };
+            match seen.iter_mut().find(|earlier| earlier.image == *image) {
+                Some(earlier) => *earlier = entry,
+                None => seen.push(entry),
+            }
+        }
+        seen.split_off(seen.len().saturating_sub(REMEMBERED_IMAGES))
     }
 
     pub fn members(&self) -> &[Member] {

@@ -2,6 +2,7 @@
 
 use kube::ResourceExt;
 
+use super::levels::founding_level;
 use super::step::{Action, Plan, waiting_for};
 use crate::names::{RECOVER_ANNOTATION, annotation};
 use crate::shard::view::{JobState, View, is_voter};
@@ -24,7 +25,7 @@ fn begin(view: &View) -> Plan {
     }
     let Some(restore) = &view.shard.spec.restore else {
         return Plan::act(
-            Action::Initialise,
+            Action::Initialise { level: founding_level(view) },
             "Initialising",
             "all replicas are blank: starting anew",
         );

@@ -13,7 +13,9 @@ pub struct Plan {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Action {
-    Initialise,
+    Initialise {
+        level: u32,
+    },
     Restore,
     Recover {
         survivor: String,
@@ -37,6 +39,9 @@ pub enum Action {
     },
     /// Removes the pods that are neither wanted nor members.
     Shrink,
+    Raise {
+        level: u32,
+    },
 }
 
 impl Plan {

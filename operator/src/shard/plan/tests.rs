@@ -1,9 +1,10 @@
 //! Each row: the replicas of a healthy shard, what then happens to it, and the plan.
 
+use serde_json::json;
 use xashard_client::wire::Role;
 
 use super::{Action, plan};
-use crate::crd::Restore;
+use crate::crd::{Restore, SupportedLevel};
 use crate::names::{RECOVER_ANNOTATION as RECOVER, SWITCHOVER_ANNOTATION as SWITCHOVER};
 use crate::namespace_shards::NamespaceShards;
 use crate::shard::samples::{answer, blank, healthy, request, stop};
@@ -18,6 +19,8 @@ fn check(replicas: i32, changes: &[Change], expected: &str) {
     let plan = plan(&view);
     let found = match plan.action {
         None => format!("wait: {}", plan.why.reason),
+        Some(Action::Initialise { level }) => format!("begin at level {level}"),
+        Some(Action::Raise { level }) => format!("raise to level {level}"),
         Some(Action::Recover { survivor }) => format!("recover from {survivor}"),
         Some(Action::Dismiss { .. }) => format!("dismiss: {}", plan.why.reason),
         Some(Action::Switchover { to }) => format!("switch to {to}"),
@@ -56,6 +59,21 @@ fn asked(annotation: &'static str, value: &'static str) -> impl Fn(&mut View) {
     move |view| request(view, annotation, value)
 }
 
+/// The levels that the replicas' programs support.
+fn supporting(levels: [u32; 3]) -> impl Fn(&mut View) {
+    move |view| (0..3).for_each(|ordinal| answer(view, ordinal).supported_level = levels[ordinal])
+}
+
+fn level_asked(level: i32) -> impl Fn(&mut View) {
+    move |view| view.shard.spec.level = Some(level)
+}
+
+fn at_level_2(view: &mut View) {
+    supporting([2; 3])(view);
+    (0..3).for_each(|ordinal| answer(view, ordinal).level = 2);
+    view.shard.status.as_mut().unwrap().level = Some(2);
+}
+
 fn new_spec(view: &mut View) {
     view.replicas.iter_mut().for_each(|replica| replica.is_current = false);
 }
@@ -70,7 +88,7 @@ fn no_uid(view: &mut View) {
 
 #[test]
 fn a_shard_begins_only_when_all_are_blank_and_it_never_had_data() {
-    check(3, &[&no_uid, &all_blank], "Initialise");
+    check(3, &[&no_uid, &all_blank], "begin at level 1");
     check(3, &[&no_uid, &all_blank, &down(2)], "wait: Starting");
     check(3, &[&no_uid, &wiped(0), &wiped(1)], "wait: Starting");
     check(3, &[&no_uid, &scaled(1), &wiped(0), &down(1), &down(2)], "wait: Starting");
@@ -201,4 +219,57 @@ fn space_neighbours_and_pausing_show_in_the_plan() {
     check(3, &[&full, &small], "wait: Resizing");
     check(3, &[&neighbour], "SendDirectory");
     check(3, &[&paused, &new_spec, &down(1)], "wait: Paused");
+}
+
+#[test]
+fn a_shard_begins_as_high_as_its_spec_and_all_its_replicas_allow() {
+    let new = supporting([2; 3]);
+    check(3, &[&no_uid, &all_blank, &new], "begin at level 2");
+    check(3, &[&no_uid, &all_blank, &new, &level_asked(1)], "begin at level 1");
+    check(3, &[&no_uid, &all_blank, &new, &level_asked(3)], "begin at level 2");
+    check(3, &[&no_uid, &all_blank, &supporting([2, 2, 1])], "begin at level 1");
+}
+
+#[test]
+fn the_level_rises_only_on_request_and_when_all_are_settled_and_support_it() {
+    let (new, two) = (supporting([2; 3]), level_asked(2));
+    check(3, &[&new], "wait: Ready");
+    check(3, &[&new, &two], "raise to level 2");
+    check(3, &[&supporting([3; 3]), &two], "raise to level 2");
+    check(3, &[&new, &two, &down(1)], "wait: Degraded");
+    check(3, &[&new, &two, &new_spec], "restart east-2");
+    check(3, &[&supporting([2, 1, 2]), &two], "wait: LevelTooHigh");
+    check(3, &[&at_level_2, &two], "wait: Ready");
+    check(3, &[&at_level_2, &level_asked(3)], "wait: LevelTooHigh");
+    check(3, &[&at_level_2, &level_asked(1)], "wait: LevelTooLow");
+    check(3, &[&at_level_2, &level_asked(1), &wiped(2)], "SendMembers");
+}
+
+#[test]
+fn no_pod_is_restarted_into_an_image_that_is_known_to_be_too_old() {
+    let back = |view: &mut View| {
+        let seen = SupportedLevel { image: "xashard:old".into(), level: 1 };
+        view.shard.spec.image = Some(seen.image.clone());
+        view.shard.status.as_mut().unwrap().supported_levels.push(seen);
+        new_spec(view);
+    };
+    let overridden = |view: &mut View| {
+        let container = json!({"name": "xashard", "image": "xashard:new"});
+        view.shard.spec.pod_template = Some(json!({"spec": {"containers": [container]}}));
+    };
+    check(3, &[&supporting([2; 3]), &back], "restart east-2");
+    check(3, &[&at_level_2, &back], "wait: ImageTooOld");
+    check(3, &[&at_level_2, &back, &down(1)], "wait: ImageTooOld");
+    check(3, &[&at_level_2, &back, &asked(SWITCHOVER, "east-2")], "switch to east-2");
+    check(3, &[&at_level_2, &back, &overridden], "restart east-2");
+}
+
+#[test]
+fn a_roll_ends_at_the_first_pod_that_refuses_its_data() {
+    let refuses = |view: &mut View| view.replicas[2].refused_level = Some(2);
+    let tried: [Change; 5] = [&at_level_2, &new_spec, &updated(2), &down(2), &refuses];
+    let after = |change: Change, expected| check(3, &[&tried[..], &[change]].concat(), expected);
+    check(3, &tried, "wait: ImageTooOld");
+    after(&down(1), "wait: ImageTooOld");
+    after(&new_spec, "restart east-2");
 }

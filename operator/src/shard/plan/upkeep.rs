@@ -1,7 +1,8 @@
 //! The plan for a shard that has a primary.
 
 use super::formation::foreign_data;
-use super::restarts::{roll, successor, switchover};
+use super::levels::raise;
+use super::rollout::{roll, successor, switchover};
 use super::step::{Action, Plan, waiting_for};
 use crate::crd::Why;
 use crate::names::{RECOVER_ANNOTATION, SWITCHOVER_ANNOTATION, annotation};
@@ -23,6 +24,7 @@ pub fn plan(view: &View, primary: Holder) -> Plan {
         .or_else(|| roll(view, primary))
         .or_else(|| surplus_volumes(view))
         .or_else(|| short_of_space(view))
+        .or_else(|| raise(view))
         .unwrap_or_else(|| Plan {
             action: None,
             why: Why::new("Ready", "all replicas are healthy and match the spec"),
