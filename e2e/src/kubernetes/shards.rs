@@ -32,6 +32,21 @@ impl Namespace {
         })
     }
 
+    /// Waits until a condition has this reason for the present spec, and its message these words.
+    /// Gives the message.
+    #[track_caller]
+    pub fn wait_for_condition(&self, shard: &str, kind: &str, reason: &str, words: &str) -> String {
+        wait_for(&format!("shard {shard} to be {reason} with {words:?}"), || {
+            let object = self.get(&format!("shard/{shard}"));
+            let condition = object["status"]["conditions"].as_array()?.iter().find(|it| {
+                it["type"] == kind
+                    && it["reason"] == reason
+                    && it["observedGeneration"] == object["metadata"]["generation"]
+            });
+            condition?["message"].as_str().filter(|text| text.contains(words)).map(str::to_owned)
+        })
+    }
+
     /// The pod that the Shard's status names as primary, once it names one.
     #[track_caller]
     pub fn primary(&self, shard: &str) -> String {

@@ -6,4 +6,5 @@ mod node_faults;
 mod packaging;
 mod prometheus;
 mod security;
+mod upgrade;
 mod whole_path;

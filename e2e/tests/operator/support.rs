@@ -42,15 +42,7 @@ pub fn text(value: &Value) -> String {
 /// Waits until the Ready condition has this reason and its message these words, and gives the message.
 #[track_caller]
 pub fn wait_for_reason(ns: &Namespace, shard: &str, reason: &str, words: &str) -> String {
-    wait_for(&format!("shard {shard} to be {reason} with {words:?}"), || {
-        let object = ns.get(&format!("shard/{shard}"));
-        let ready = object["status"]["conditions"].as_array()?.iter().find(|it| {
-            it["type"] == "Ready"
-                && it["reason"] == reason
-                && it["observedGeneration"] == object["metadata"]["generation"]
-        });
-        Some(text(&ready?["message"])).filter(|message| message.contains(words))
-    })
+    ns.wait_for_condition(shard, "Ready", reason, words)
 }
 
 /// The messages of the Events with this reason, oldest first.
