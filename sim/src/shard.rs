@@ -3,11 +3,11 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use xashard::replica::Replica;
+use xashard::replica::{LevelRequest, Replica};
 use xashard::store::binlog::Record;
 use xashard::store::snapshot;
 use xashard::txn::Authority;
-use xashard_client::wire::{Admin, Init, Members, Reply, Request, WantedMember};
+use xashard_client::wire::{Admin, Members, Reply, Request, WantedMember};
 
 use crate::check::{Applied, Log, Versions, claims};
 use crate::client::Client;
@@ -41,8 +41,8 @@ impl Shard {
     pub async fn form(name: &'static str, size: usize, settings: Settings) -> Self {
         let shard = Self::blank(name, size, settings);
         shard.machines[0].start();
-        let init = Request::Admin(Admin::Init(Init { replicas: size }));
-        let answer = shard.machines[0].ask(init, Authority::Admin).await;
+        let init = LevelRequest::Init { replicas: size, level: settings.level };
+        let answer = shard.machines[0].ask_about_levels(init).await;
         assert!(matches!(answer, Some(Ok(_))), "{answer:?}");
         shard.settle().await;
         shard

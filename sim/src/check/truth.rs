@@ -48,7 +48,8 @@ impl Truth {
     pub fn learn(&mut self, shard: &'static str, log: Vec<Applied>) {
         let mut prepared: HashMap<Xid, Gtid> = HashMap::new();
         for Applied { gtid, at_us, event } in log {
-            if let Some(xid) = event.xid() {
+            // A start logs a reuse of its own accord, even if it then fails.
+            if let Some(xid) = event.xid().filter(|_| !matches!(event, Event::Reuse(_))) {
                 self.branch_events.insert(gtid.clone(), (shard, xid.clone(), event.kind()));
             }
             match event {

@@ -3,7 +3,7 @@
 use std::mem;
 use std::sync::Arc;
 
-use xashard::consensus::Message;
+use xashard::consensus::{Message, Traffic};
 use xashard::replica::Replica;
 use xashard::store::{State, snapshot};
 use xashard_client::wire::MemberId;
@@ -47,8 +47,12 @@ pub fn send(from: &Node, message: Message) {
     if !reaches(from, &to) || chance(weather.loss) {
         return;
     }
-    let bytes = HEADER_BYTES + message.event_bytes();
-    let Some(wait_us) = transmit(from, &to, bytes) else { return };
+    // As between real replicas, only events queue behind events.
+    let wait_us = match message.traffic() {
+        Traffic::Events => transmit(from, &to, HEADER_BYTES + message.event_bytes()),
+        _ => Some(0),
+    };
+    let Some(wait_us) = wait_us else { return };
     if chance(weather.duplicates) {
         deliver(from, to.clone(), message.clone(), wait_us + weather.copy_delay_us());
     }

@@ -6,7 +6,8 @@ use std::mem;
 use anyhow::Result;
 use futures::channel::oneshot;
 use xashard::consensus::Message;
-use xashard::replica::{Effect, Job, Replica, TICK_MS};
+use xashard::format::Level;
+use xashard::replica::{Effect, Job, LevelRequest, Raise, Replica, TICK_MS};
 use xashard::store::State;
 use xashard::store::binlog::{Append, Writer};
 use xashard::txn::{Answered, Authority, Blocker, Ticket};
@@ -15,6 +16,8 @@ use xashard_client::wire::{MemberId, Request};
 use super::Node;
 use crate::clock;
 use crate::clock::{MS, chance, trace};
+
+const RAISE_TIMEOUT_MS: u64 = 500;
 
 type Input = Box<dyn FnOnce(&mut Process) -> Result<()>>;
 
@@ -56,6 +59,20 @@ impl Node {
     /// Hands `request` straight to this replica. `None` if it is down, or dies before it answers.
     pub async fn ask(&self, request: Request, authority: Authority) -> Option<Answered> {
         self.with_ticket(move |replica, ticket| replica.request(ticket, request, authority)).await
+    }
+
+    /// Whether it acknowledges a raise, if the members have said that they support these levels.
+    pub async fn raise(&self, to: Level, supported: BTreeMap<MemberId, Level>) -> bool {
+        let asked = self.ask_about_levels(LevelRequest::Raise(Raise { to: Some(to), supported }));
+        matches!(clock::within(RAISE_TIMEOUT_MS, asked).await, Some(Some(Ok(_))))
+    }
+
+    pub(crate) async fn ask_about_levels(&self, request: LevelRequest) -> Option<Answered> {
+        let ask = |replica: &mut Replica, ticket| {
+            replica.level_request(ticket, request);
+            Ok(())
+        };
+        self.with_ticket(ask).await
     }
 
     pub async fn with_ticket(

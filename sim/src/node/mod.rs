@@ -11,8 +11,8 @@ pub use driver::{Outgoing, Process};
 use xashard::format::Level;
 use xashard::replica::{Config, Replica};
 use xashard::store;
-use xashard::store::Verified;
 use xashard::store::disk::Disk;
+use xashard::store::{Checkpoint, Verified};
 use xashard::txn::Now;
 use xashard_client::wire::{Role, Status};
 
@@ -31,6 +31,8 @@ pub struct Settings {
     pub sync_us: u64,
     /// The chance that an append or a job takes a hundred times longer.
     pub stalls: f64,
+    /// At which the shard is founded.
+    pub level: Level,
 }
 
 impl Default for Settings {
@@ -42,6 +44,7 @@ impl Default for Settings {
             reserve_bytes: 1 << 20,
             sync_us: 2 * MS,
             stalls: 0.0,
+            level: Level::ONE,
         }
     }
 }
@@ -139,6 +142,11 @@ impl Node {
         self.look(|replica| replica.routing_state().role) == Some(Role::Primary)
     }
 
+    /// What a program must support to open its folder.
+    pub fn folder_level(&self) -> Level {
+        self.disk().inspect(|disk| Checkpoint::read(disk).map_or(Level::ONE, |it| it.level))
+    }
+
     /// Recovers the folder, unless the replica runs already. An armed fault may strike meanwhile.
     pub fn start(&self) {
         if self.is_up() {
@@ -221,6 +229,8 @@ impl Node {
     /// Call it before anything that may remove events.
     fn follow_log(&self) {
         self.look(|replica| {
+            let level = replica.state().ledger.level();
+            assert!(level <= self.supported_level.get(), "{} is too old for {level}", self.name);
             let from = self.followed.get() + 1;
             self.disk()
                 .inspect(|disk| self.log.borrow_mut().follow(&self.name, replica, disk, from));

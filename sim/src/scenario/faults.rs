@@ -6,6 +6,7 @@ use xashard::replica::Replica;
 use xashard_client::wire::{Admin, Request, Switchover};
 
 use super::oldest_decision_ms;
+use super::releases::retire_older_program;
 use super::world::World;
 use crate::client::Client;
 use crate::clock::{MS, chance, pick, sleep, trace};
@@ -114,6 +115,7 @@ pub fn heal(world: &World) {
     for node in world.shards.iter().flat_map(|shard| &shard.machines) {
         network::reconnect(node);
         node.disk().disarm();
+        retire_older_program(node);
         node.free_bytes.set(u64::MAX);
     }
 }

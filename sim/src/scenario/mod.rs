@@ -4,6 +4,7 @@ mod bystanders;
 mod faults;
 mod manager;
 mod programs;
+mod releases;
 mod upkeep;
 mod world;
 
@@ -11,6 +12,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::rc::Rc;
 
 use futures::future::join_all;
+use xashard::format::Level;
 use xashard::replica::Replica;
 use xashard_client::collector::collect;
 use xashard_client::resolver::{Sweep, sweep};
@@ -75,6 +77,7 @@ async fn build() -> World {
             memtable_bytes: pick(&[1 << 10, 4 << 10, 64 << 10]),
             sync_us: pick(&[MS / 2, 4 * MS, 20 * MS]),
             stalls: if is_calm { 0.0 } else { pick(&[0.0, 0.0, 0.005]) },
+            level: pick(&[Level::ONE, Level::ONE, Level::HIGHEST]),
             ..Settings::default()
         };
         trace!("{name} has {settings:?}");
@@ -87,6 +90,9 @@ async fn build() -> World {
         if chance(0.15) {
             // It has lost nothing, but cannot know that.
             shard.restore(&shard.back_up().await).await;
+        }
+        if !is_calm && settings.level < Level::HIGHEST {
+            releases::mix(&shard).await;
         }
         shard
     }));
@@ -129,6 +135,9 @@ fn start_trouble(world: &Rc<World>) -> Vec<Started<()>> {
         let (eagerness, retention_ms) = (pick(&[0.0, 0.2, 0.8]), pick(&[0, 400, 2_000]));
         tasks.push(start(upkeep::restart_the_dead(world.clone(), shard.clone())));
         tasks.push(start(upkeep::change_members(world.clone(), shard.clone(), eagerness)));
+        if chance(0.5) {
+            tasks.push(start(releases::upgrade(world.clone(), shard.clone())));
+        }
         clock::spawn(upkeep::sweep_often(world.clone(), shard.clone()));
         clock::spawn(upkeep::collect_often(world.clone(), shard.clone(), retention_ms));
     }

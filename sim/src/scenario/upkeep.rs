@@ -5,6 +5,7 @@ use std::rc::Rc;
 use xashard_client::collector::collect;
 use xashard_client::resolver::{Sweep, sweep};
 
+use super::releases::choose_program;
 use super::world::World;
 use crate::check::claims;
 use crate::client::Client;
@@ -22,6 +23,7 @@ pub async fn restart_the_dead(world: Rc<World>, shard: Shard) {
             return shard.machines[..started].iter().for_each(|node| node.start());
         }
         for node in shard.machines[..started].iter().filter(|node| !node.is_up() && chance(0.25)) {
+            choose_program(node);
             if chance(0.25) {
                 node.disk().arm(fastrand::usize(..25), pick(&Fault::ALL));
             }

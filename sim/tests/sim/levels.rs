@@ -1,9 +1,8 @@
 //! A raise of the level that meets a rollback or a failover.
 
 use xashard::format::Level;
-use xashard::replica::{LevelRequest, Raise, Replica};
-use xashard::store::Checkpoint;
-use xashard_sim::clock::{sleep, until, within};
+use xashard::replica::Replica;
+use xashard_sim::clock::{sleep, until};
 use xashard_sim::{Fault, Node, network, simulate};
 
 use crate::steps::*;
@@ -11,17 +10,12 @@ use crate::steps::*;
 /// Asks the primary for a raise, as if all members had just said that they support it.
 async fn raise(primary: &Node) -> bool {
     let ids = primary.status().unwrap().members.into_iter().map(|member| member.id);
-    let raise = Raise { to: None, supported: ids.map(|id| (id, Level::TWO)).collect() };
-    let asked = primary.with_ticket(|replica, ticket| {
-        replica.level_request(ticket, LevelRequest::Raise(raise));
-        Ok(())
-    });
-    matches!(within(500, asked).await, Some(Some(Ok(_))))
+    primary.raise(Level::TWO, ids.map(|id| (id, Level::TWO)).collect()).await
 }
 
 /// Of its state and of its folder.
 fn levels(node: &Node) -> [u32; 2] {
-    let folder = node.disk().inspect(|disk| Checkpoint::read(disk).unwrap().level);
+    let folder = node.folder_level();
     [node.look(|replica: &Replica| replica.state().ledger.level()).unwrap().0, folder.0]
 }
 

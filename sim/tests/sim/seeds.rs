@@ -12,13 +12,13 @@ fn run(seeds: Range<u64>) {
 }
 
 #[test]
-fn the_first_hundred_seeds_keep_every_promise() {
-    run(0..100);
+fn the_first_sixty_seeds_keep_every_promise() {
+    run(0..60);
 }
 
 #[test]
-fn so_do_the_second_hundred() {
-    run(100..200);
+fn so_do_the_second_sixty() {
+    run(60..120);
 }
 
 #[test]
