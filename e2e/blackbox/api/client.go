@@ -47,32 +47,36 @@ func (c Client) Call(method, url string, body, reply any) error {
 			return err
 		}
 	}
-	request, err := http.NewRequest(method, url, &payload)
+	text, err := c.Send(method, url, &payload)
+	if err == nil && reply != nil && json.Unmarshal(text, reply) != nil {
+		return &Refusal{Request: method + " " + url, Message: "unexpected answer " + string(text)}
+	}
+	return err
+}
+
+// Send is Call for bodies that are not JSON.
+func (c Client) Send(method, url string, body io.Reader) ([]byte, error) {
+	request, err := http.NewRequest(method, url, body)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	if c.token != "" {
 		request.Header.Set("Authorization", "Bearer "+c.token)
 	}
 	response, err := c.http.Do(request)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer response.Body.Close()
 	text, err := io.ReadAll(response.Body)
-	switch {
-	case err != nil:
-		return err
-	case response.StatusCode != http.StatusOK:
-		refusal := &Refusal{Request: method + " " + url}
-		if json.Unmarshal(text, refusal) != nil {
-			refusal.Message = string(text)
-		}
-		return refusal
-	case reply != nil && json.Unmarshal(text, reply) != nil:
-		return &Refusal{Request: method + " " + url, Message: "unexpected answer " + string(text)}
+	if err != nil || response.StatusCode == http.StatusOK {
+		return text, err
 	}
-	return nil
+	refusal := &Refusal{Request: method + " " + url}
+	if json.Unmarshal(text, refusal) != nil {
+		refusal.Message = string(text)
+	}
+	return nil, refusal
 }
 
 // Refusal is an answer other than success.
@@ -81,6 +85,8 @@ type Refusal struct {
 	Code        string `json:"code"`
 	Message     string `json:"message"`
 	SafeToRetry bool   `json:"safe_to_retry"`
+	LastOutcome string `json:"last_outcome"`
+	Gtrid       string `json:"gtrid"`
 }
 
 func (r *Refusal) Error() string {
@@ -113,7 +119,7 @@ func OutcomeOf(err error) (Outcome, error) {
 		return Refused, nil
 	case !errors.As(err, &refusal):
 		return Unknown, nil
-	case strings.HasPrefix(refusal.Code, "XA_RB"), refusal.SafeToRetry:
+	case strings.HasPrefix(refusal.Code, "XA_RB"), refusal.Code == "XAER_NOTA", refusal.SafeToRetry:
 		return Refused, nil
 	case refusal.Code == "XAER_RMFAIL":
 		return Unknown, nil

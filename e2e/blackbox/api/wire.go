@@ -1,27 +1,42 @@
 package api
 
 import (
-	"crypto/rand"
-	"fmt"
-	"time"
+	"strconv"
+	"strings"
 )
 
 // Object is a JSON object in a request.
 type Object = map[string]any
 
-// Op is one read or write. All values here are integers.
+// Op is one read or write.
 type Op struct {
 	Op     string `json:"op"`
 	Shard  string `json:"shard,omitempty"`
 	Table  string `json:"table"`
 	Key    string `json:"key,omitempty"`
-	Value  int64  `json:"value,omitempty"`
+	Value  any    `json:"value,omitempty"`
 	By     int64  `json:"by,omitempty"`
 	Min    *int64 `json:"min,omitempty"`
 	Prefix string `json:"prefix,omitempty"`
+	Limit  int    `json:"limit,omitempty"`
 }
 
-// Result is what an op gave. A key that is not there has the value 0.
+// Puts are ops that write a text of this many bytes to each of so many rows.
+func Puts(shard, table string, rows, bytes int) (ops []Op) {
+	value := strings.Repeat("x", bytes)
+	for row := range rows {
+		ops = append(ops, Op{Op: "put", Shard: shard, Table: table, Key: strconv.Itoa(row), Value: value})
+	}
+	return ops
+}
+
+// Answer is that of a transaction or an XA verb.
+type Answer struct {
+	Gtid, Gtrid string
+	Results     []Result
+}
+
+// Result is what an op gave. All values that are read are integers, and a key that is not there has the value 0.
 type Result struct {
 	Value int64
 	Rows  []struct {
@@ -55,11 +70,19 @@ type Home struct {
 }
 
 // Transact runs ops as one transaction, with the replica at url as its coordinator.
-func (c Client) Transact(url string, ops []Op) ([]Result, error) {
-	var answer struct{ Results []Result }
+func (c Client) Transact(url string, ops []Op) (answer Answer, err error) {
 	body := Object{"ops": ops, "lock_wait_ms": c.http.Timeout.Milliseconds()}
-	err := c.Call("POST", url+"/v1/transactions", body, &answer)
-	return answer.Results, err
+	err = c.Call("POST", url+"/v1/transactions", body, &answer)
+	return answer, err
+}
+
+// XA sends one verb for a branch. The body may be nil.
+func (c Client) XA(url, xid, verb string, body Object) (answer Answer, err error) {
+	if body == nil {
+		body = Object{}
+	}
+	err = c.Call("POST", url+"/v1/xa/"+xid+"/"+verb, body, &answer)
+	return answer, err
 }
 
 // Prepare runs an op in a new branch and prepares it. An outside manager's branch has no home.
@@ -81,11 +104,4 @@ func (c Client) Recover(url string) ([]struct{ Xid string }, error) {
 // KeyURL is where a key is read and written outside any transaction.
 func KeyURL(url, table, key string) string {
 	return url + "/v1/tables/" + table + "/keys/" + key
-}
-
-// NewGtrid names a transaction as a coordinator would.
-func NewGtrid() string {
-	var hash [16]byte
-	rand.Read(hash[:])
-	return fmt.Sprintf("t-%012x-%x", time.Now().UnixMilli(), hash)
 }

@@ -2,6 +2,7 @@
 package cluster
 
 import (
+	"bytes"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -19,6 +20,8 @@ import (
 // Options describe a cluster.
 type Options struct {
 	Binary string
+	// CommandLine is the xashard that runs loads and sweeps, if that is not Binary.
+	CommandLine string
 	// Folder takes each replica's data and log.
 	Folder string
 	// East and West are the shards' numbers of replicas. West may be 0.
@@ -54,10 +57,8 @@ func Start(options Options) *Cluster {
 	if options.West > 0 {
 		c.West = c.addShard("west", options.West)
 	}
-	directory := map[string][]string{}
 	for _, shard := range c.Shards {
 		for _, replica := range shard.Replicas {
-			directory[shard.Name] = append(directory[shard.Name], replica.URL)
 			replica.Start()
 		}
 		must.Eventually(shard.Name+" to start", func() error {
@@ -66,10 +67,22 @@ func Start(options Options) *Cluster {
 		})
 	}
 	c.Settle()
+	c.introduce()
+	return c
+}
+
+// introduce gives every shard the directory.
+func (c *Cluster) introduce() {
+	directory := map[string][]string{}
+	for _, shard := range c.Shards {
+		for _, replica := range shard.Replicas {
+			directory[shard.Name] = append(directory[shard.Name], replica.URL)
+		}
+	}
 	for _, shard := range c.Shards {
 		c.Insist("PUT", shard.Primary().URL+"/v1/admin/directory", api.Object{"shards": directory}, nil)
+		shard.CatchUp()
 	}
-	return c
 }
 
 // Settle starts the replicas that are down and waits until each is a ready member of its shard.
@@ -80,6 +93,23 @@ func (c *Cluster) Settle() {
 	for _, shard := range c.Shards {
 		must.Eventually("all replicas of "+shard.Name, shard.Mend)
 	}
+}
+
+// Restore backs a shard up, deletes its replicas' data and forms it anew from the backup.
+func (c *Cluster) Restore(shard *Shard) {
+	backup := must.Get(c.Client.Send("GET", shard.Primary().URL+"/v1/admin/backup", nil))
+	Stop(syscall.SIGKILL, shard.Replicas...)
+	for _, replica := range shard.Replicas {
+		must.Do(os.RemoveAll(replica.Folder))
+		replica.Start()
+	}
+	url := fmt.Sprint(shard.Replicas[0].URL, "/v1/admin/restore?replicas=", len(shard.Replicas))
+	must.Eventually("the restore of "+shard.Name, func() error {
+		_, err := c.Client.Send("POST", url, bytes.NewReader(backup))
+		return err
+	})
+	c.Settle()
+	c.introduce()
 }
 
 // Checkpoint returns when all replicas, at the same time, have taken one.

@@ -2,6 +2,7 @@ package cluster
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"os/exec"
@@ -64,7 +65,7 @@ func (c *Cluster) ask(shard *Shard, arguments ...string) ([]byte, error) {
 	if c.options.Credentials != "" {
 		arguments = append(arguments, "--ca", c.credential("tls.crt"), "--token-file", c.credential("token"))
 	}
-	return Output(c.options.Binary, arguments...)
+	return Output(cmp.Or(c.options.CommandLine, c.options.Binary), arguments...)
 }
 
 // Output runs a program and returns its standard output. An error holds all that it printed.

@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"errors"
 	"os"
 	"os/exec"
 	"sync/atomic"
@@ -30,7 +31,15 @@ type process struct {
 }
 
 // Start starts the process unless it runs. If it ever ends unasked, the run fails.
-func (r *Replica) Start() {
+func (r *Replica) Start() { r.start(false) }
+
+// StartDamaged starts a process that may end by itself.
+func (r *Replica) StartDamaged() { r.start(true) }
+
+// HasEnded tells whether a process that was started has ended by itself.
+func (r *Replica) HasEnded() bool { return r.process.hasEnded() == nil }
+
+func (r *Replica) start(mayEnd bool) {
 	if r.process != nil {
 		return
 	}
@@ -38,6 +47,7 @@ func (r *Replica) Start() {
 	defer output.Close()
 	started := &process{Cmd: exec.Command(r.command[0], r.command[1:]...), ended: make(chan struct{})}
 	started.Stdout, started.Stderr = output, output
+	started.endExpected.Store(mayEnd)
 	must.Do(started.Start())
 	r.process = started
 	go func() {
@@ -49,8 +59,11 @@ func (r *Replica) Start() {
 
 // Signal sends a signal that does not end the process, if that runs.
 func (r *Replica) Signal(signal syscall.Signal) {
-	if r.process != nil {
-		must.Do(r.process.Process.Signal(signal))
+	if r.process == nil {
+		return
+	}
+	if err := r.process.Process.Signal(signal); !errors.Is(err, os.ErrProcessDone) {
+		must.Do(err)
 	}
 }
 

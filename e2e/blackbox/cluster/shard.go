@@ -3,6 +3,7 @@ package cluster
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"xashard/blackbox/api"
 	"xashard/blackbox/must"
@@ -35,6 +36,37 @@ func (s *Shard) Follower() *Replica {
 // Home names the shard as the home of a transaction.
 func (s *Shard) Home() *api.Home {
 	return &api.Home{Shard: s.Name, UID: must.Get(s.Primary().Status()).UID}
+}
+
+// ElectionsDuring is how far the term rises while work runs.
+func (s *Shard) ElectionsDuring(work func()) int {
+	before := s.term()
+	work()
+	return s.term() - before
+}
+
+func (s *Shard) term() (term int) {
+	must.Eventually("the term of "+s.Name, func() error {
+		status, err := s.Primary().Status()
+		term = status.Term
+		return err
+	})
+	return term
+}
+
+// CatchUp returns when every replica has applied the primary's last event.
+func (s *Shard) CatchUp() {
+	must.Eventually("the replicas of "+s.Name+" to catch up", func() error {
+		primary, statuses, err := s.observe()
+		if err != nil {
+			return err
+		}
+		last := statuses[slices.Index(s.Replicas, primary)].LastEvent
+		if slices.ContainsFunc(statuses, func(status api.Status) bool { return status.Applied < last }) {
+			return fmt.Errorf("some lack event %d: %+v", last, statuses)
+		}
+		return nil
+	})
 }
 
 // Mend takes one step toward a shard whose members are these replicas, as the operator would.

@@ -23,7 +23,7 @@ type Network struct{ hosts []Host }
 func New() *Network {
 	for _, link := range must.Get(net.Interfaces()) {
 		must.Hold(link.Flags&net.FlagUp == 0 || link.Flags&net.FlagLoopback != 0,
-			"this network has the link %s, so it is not private: start the run with e2e/chaos", link.Name)
+			"this network has the link %s, so it is not private: start the run with its script in e2e/", link.Name)
 	}
 	run("link add switch type bridge\naddress add 10.74.0.254/24 dev switch\nlink set switch up", "ip", "-batch", "-")
 	return &Network{}
@@ -49,6 +49,7 @@ func (n *Network) Add(name string) Host {
 func (n *Network) Heal() {
 	for _, host := range n.hosts {
 		host.nft("flush table ip faults")
+		host.queue("pfifo_fast")
 	}
 }
 
@@ -73,6 +74,15 @@ func Cut(side, otherSide []Host) {
 // Silence loses all packets to and from the host, its clients' too.
 func (h Host) Silence() {
 	h.nft("add rule ip faults in drop; add rule ip faults out drop")
+}
+
+// Throttle lets the host send only so many kilobits a second, in all.
+func (h Host) Throttle(kbits int) {
+	h.queue(fmt.Sprintf("tbf rate %dkbit burst 64k latency 50ms", kbits))
+}
+
+func (h Host) queue(discipline string) {
+	run("qdisc replace dev eth0 root "+discipline, "tc", "-netns", h.Name, "-batch", "-")
 }
 
 // Enter is what to put before a command to run it on the host.

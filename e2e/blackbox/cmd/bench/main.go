@@ -2,10 +2,12 @@
 package main
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
 	"log"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 
@@ -15,11 +17,11 @@ import (
 
 // bench holds the options.
 type bench struct {
-	binary, barePath, branchRate, credentials, folder string
+	binary, baselineBinary, branchRate, credentials, folder string
 
-	seconds, longSeconds, repeats int
-	patienceSeconds               int
-	accounts, keys, branches      int
+	seconds, longSeconds, repeats  int
+	patienceSeconds                int
+	accounts, keys, branches, size int
 }
 
 type section struct {
@@ -29,19 +31,22 @@ type section struct {
 
 var sections = []section{
 	{"rate", (*bench).rate},
-	{"floor", (*bench).floor},
 	{"tail", (*bench).tail},
 	{"transfers", (*bench).transfers},
 	{"tls", (*bench).tls},
 	{"idle", (*bench).idle},
 	{"scale", (*bench).scale},
 	{"prepared", (*bench).prepared},
+	{"growth", (*bench).growth},
+	{"largest", (*bench).largest},
+	{"crowds", (*bench).crowds},
+	{"baseline", (*bench).baseline},
 }
 
 func main() {
 	b := &bench{}
 	flag.StringVar(&b.binary, "binary", "", "the xashard to measure")
-	flag.StringVar(&b.barePath, "bare-path", "", "the program that measures sockets and fsyncs alone")
+	flag.StringVar(&b.baselineBinary, "baseline", os.Getenv("E2E_BASELINE"), "the xashard to compare with in the section baseline")
 	flag.StringVar(&b.branchRate, "branch-rate", "", "the script that measures a peer")
 	flag.StringVar(&b.credentials, "credentials", "", "a folder with a certificate and tokens")
 	count(&b.seconds, "seconds", 3, "the length of one run")
@@ -51,6 +56,7 @@ func main() {
 	count(&b.accounts, "accounts", 100_000, "how many accounts the branches choose from")
 	count(&b.keys, "keys", 1_000_000, "the smaller size in the section scale; the larger is ten times that")
 	count(&b.branches, "branches", 100_000, "how many branches the section prepared leaves")
+	count(&b.size, "size", 300, "the smaller number of clients in the sections growth and crowds; the larger is ten times that")
 	var names []string
 	for _, s := range sections {
 		names = append(names, s.name)
@@ -64,6 +70,10 @@ func main() {
 	flag.Parse()
 	for _, name := range flag.Args() {
 		must.Hold(slices.Contains(names, name), "%q is no section: put options first, then some of %v", name, names)
+	}
+	if b.baselineBinary != "" || slices.Contains(flag.Args(), "baseline") {
+		_, err := exec.LookPath(b.baselineBinary)
+		must.Hold(err == nil, "the baseline is no program (%v): set E2E_BASELINE to another build of xashard", err)
 	}
 
 	b.folder = must.Get(os.MkdirTemp("/var/tmp", "xashard-bench."))
@@ -91,7 +101,7 @@ func count(value *int, name string, usual int, usage string) {
 
 // start gives east three replicas with the default settings.
 func (b *bench) start(options cluster.Options) *cluster.Cluster {
-	options.Binary, options.Folder, options.East = b.binary, filepath.Join(b.folder, fmt.Sprint("cluster-", options.PortOffset)), 3
+	options.Binary, options.Folder, options.East = cmp.Or(options.Binary, b.binary), filepath.Join(b.folder, fmt.Sprint("cluster-", options.PortOffset)), 3
 	return cluster.Start(options)
 }
 

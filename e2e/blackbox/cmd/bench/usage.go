@@ -3,9 +3,10 @@ package main
 import (
 	"fmt"
 	"os"
-	"path/filepath"
 	"strconv"
 	"strings"
+	"syscall"
+	"unsafe"
 
 	"xashard/blackbox/cluster"
 	"xashard/blackbox/must"
@@ -20,12 +21,14 @@ func mostMemory(c *cluster.Cluster, field string) (most float64) {
 	return most
 }
 
-// cpuSeconds counts the threads that run now. The clock ticks of /proc/PID/stat are too coarse for an idle process.
-func cpuSeconds(replica *cluster.Replica) (seconds float64) {
-	for _, thread := range must.Get(filepath.Glob(fmt.Sprintf("/proc/%d/task/*/schedstat", replica.Pid()))) {
-		seconds += number(strings.Fields(read(thread))[0]) / 1e9
-	}
-	return seconds
+// cpuSeconds reads the process's own clock. The ticks of /proc/PID/stat are too coarse for a short load.
+func cpuSeconds(replica *cluster.Replica) float64 {
+	// The id that clock_getcpuclockid(3) gives.
+	clock := ^replica.Pid()<<3 | 2
+	var used syscall.Timespec
+	_, _, failure := syscall.Syscall(syscall.SYS_CLOCK_GETTIME, uintptr(clock), uintptr(unsafe.Pointer(&used)), 0)
+	must.Hold(failure == 0, "the processor time of %s cannot be read: %v", replica.Name, failure)
+	return float64(used.Nano()) / 1e9
 }
 
 // stolenSeconds is how long the host has kept this virtual machine's processors waiting.

@@ -11,9 +11,9 @@ import (
 )
 
 // An outside manager's branch stays prepared on each shard through every fault, purge and clone.
-const outsideXid = "outside"
+const outsideXid, outsideValue = "outside", 7
 
-var outsideWrite = api.Op{Op: "put", Table: "outside", Key: "key", Value: 7}
+var outsideWrite = api.Op{Op: "put", Table: "outside", Key: "key", Value: outsideValue}
 
 func prepareOutsideBranches(c *cluster.Cluster) {
 	for _, shard := range c.Shards {
@@ -34,7 +34,7 @@ func finishBranches(c *cluster.Cluster) {
 		})
 		var value int64
 		c.Insist("GET", api.KeyURL(url, outsideWrite.Table, outsideWrite.Key), nil, &value)
-		must.Hold(value == outsideWrite.Value, "the outside branch of %s wrote %d", shard.Name, value)
+		must.Hold(value == outsideValue, "the outside branch of %s wrote %d", shard.Name, value)
 
 		must.Eventually("the last prepared branches of "+shard.Name, func() error {
 			if err := c.Resolve(shard); err != nil {

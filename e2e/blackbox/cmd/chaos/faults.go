@@ -1,13 +1,19 @@
 package main
 
 import (
+	"bytes"
+	"cmp"
 	"fmt"
 	"log"
+	"maps"
 	"os"
 	"slices"
+	"strings"
+	"sync"
 	"syscall"
 	"time"
 
+	"xashard/blackbox/api"
 	"xashard/blackbox/cluster"
 	"xashard/blackbox/must"
 	"xashard/blackbox/network"
@@ -18,9 +24,24 @@ type fault func(n *nemesis, shard *cluster.Shard)
 
 var (
 	overlappingFaults = []fault{kill, killShard, pause, partition, deafen, mute, splitShards, losePackets}
-	// Only one wipe can be under way: two could take a majority's data.
-	faults = slices.Concat(overlappingFaults, []fault{wipe, leaveBehind, killCoordinator, terminate})
+	// Only one wipe or flip can be under way: two could take a majority's data.
+	faults = map[string]fault{
+		"kill": kill, "kill-shard": killShard, "terminate": terminate, "pause": pause, "switchovers": switchovers,
+		"partition": partition, "deafen": deafen, "mute": mute, "split-shards": splitShards, "lose-packets": losePackets,
+		"slow-links": slowLinks, "slow-clients": slowClients, "kill-coordinator": killCoordinator,
+		"wipe": wipe, "leave-behind": leaveBehind, "flip-bit": flipBit, "flip-key": flipKey,
+	}
 )
+
+// faultsNamed takes names with commas between them, or none for all.
+func faultsNamed(list string) (named []fault) {
+	all := slices.Sorted(maps.Keys(faults))
+	for name := range strings.SplitSeq(cmp.Or(list, strings.Join(all, ",")), ",") {
+		must.Hold(faults[name] != nil, "%q is no fault: give some of %v", name, all)
+		named = append(named, faults[name])
+	}
+	return named
+}
 
 func kill(n *nemesis, shard *cluster.Shard) {
 	victims := n.minority(shard)
@@ -39,6 +60,18 @@ func terminate(n *nemesis, shard *cluster.Shard) {
 	cluster.Stop(syscall.SIGTERM, victims...)
 }
 
+// switchovers lose the unprepared branches, whose XIDs have been used before.
+func switchovers(n *nemesis, _ *cluster.Shard) {
+	n.announce("three switchovers in each shard")
+	for range 3 {
+		for _, shard := range n.cluster.Shards {
+			// One that is refused is one fault less.
+			_ = n.cluster.Client.Call("POST", shard.Primary().URL+"/v1/admin/switchover", nil, nil)
+		}
+		time.Sleep(500 * time.Millisecond)
+	}
+}
+
 func pause(n *nemesis, shard *cluster.Shard) {
 	victims := n.minority(shard)
 	n.announce("SIGSTOP", victims...)
@@ -50,6 +83,10 @@ func pause(n *nemesis, shard *cluster.Shard) {
 func wipe(n *nemesis, shard *cluster.Shard) {
 	victim := n.victims(shard, 1)[0]
 	n.announce("wipe", victim)
+	replace(victim)
+}
+
+func replace(victim *cluster.Replica) {
 	cluster.Stop(syscall.SIGKILL, victim)
 	must.Do(os.RemoveAll(victim.Folder))
 	victim.Start()
@@ -98,6 +135,30 @@ func losePackets(n *nemesis, shard *cluster.Shard) {
 	percent := 5 + n.random.IntN(36)
 	n.announce(fmt.Sprintf("lose %d%% of the packets to %s", percent, shard.Name))
 	network.Drop(percent, cluster.Hosts(n.cluster.Replicas...), cluster.Hosts(shard.Replicas...))
+}
+
+func slowLinks(n *nemesis, shard *cluster.Shard) {
+	kbits, via := pick(n.random, []int{2_000, 10_000}), pick(n.random, n.cluster.Replicas)
+	n.announce(fmt.Sprintf("%d kbit/s out of each replica of %s, and a large transfer via", kbits, shard.Name), via)
+	for _, replica := range shard.Replicas {
+		replica.Host.Throttle(kbits)
+	}
+	var sending sync.WaitGroup
+	t := n.bank.plan(n.random)
+	sending.Go(func() { n.bank.sendWithBallast(t, via) })
+	n.cures = append(n.cures, sending.Wait)
+}
+
+// slowClients do not read their answers, or never finish their requests.
+func slowClients(n *nemesis, shard *cluster.Shard) {
+	const pairs = 20
+	victim, body := n.victims(shard, 1)[0], bytes.Repeat([]byte(" "), 4<<20)
+	n.announce("slow readers and writers at", victim)
+	for range pairs {
+		reader := must.Get(api.SlowReader(victim.URL + "/v1/tables/" + ballastTable + "/keys"))
+		writer := must.Get(api.SlowWriter(victim.URL+"/v1/transactions", body))
+		n.cures = append(n.cures, func() { reader.Close() }, func() { writer.Close() })
+	}
 }
 
 // killCoordinator catches a replica between the two phases. Its transactions prepare on east and

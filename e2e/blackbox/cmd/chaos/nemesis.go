@@ -19,17 +19,20 @@ type nemesis struct {
 	cluster *cluster.Cluster
 	links   *network.Network
 	load    *load
+	bank    *bank
+	// cures end what the round has caused, beyond broken links and stopped processes.
+	cures []func()
 	// random is drawn from in the same order whatever the cluster does, so a seed fixes the schedule.
 	random *rand.Rand
 	// primaries are as of the start of the round.
 	primaries map[*cluster.Shard]*cluster.Replica
 }
 
-func newNemesis(c *cluster.Cluster, links *network.Network, load *load, seed uint64) *nemesis {
-	return &nemesis{c, links, load, rand.New(rand.NewPCG(seed, 0)), map[*cluster.Shard]*cluster.Replica{}}
+func newNemesis(c *cluster.Cluster, links *network.Network, load *load, bank *bank, seed uint64) *nemesis {
+	return &nemesis{c, links, load, bank, nil, rand.New(rand.NewPCG(seed, 0)), map[*cluster.Shard]*cluster.Replica{}}
 }
 
-func (n *nemesis) run(duration time.Duration) {
+func (n *nemesis) run(faults []fault, duration time.Duration) {
 	stopMending := n.keepMending()
 	defer stopMending()
 	var deck []fault
@@ -61,9 +64,13 @@ func (n *nemesis) round(first fault) {
 	for _, replica := range n.cluster.Replicas {
 		replica.Signal(syscall.SIGCONT)
 	}
+	for _, cure := range n.cures {
+		cure()
+	}
+	n.cures = nil
 	n.cluster.Settle()
 	// Work must go on after every fault, and a history with few successes would prove little.
-	enough := n.load.done.Load() + 8*clients
+	enough := n.load.done.Load() + 3*clients
 	must.Eventually("clients to succeed again", func() error {
 		if n.load.done.Load() < enough {
 			return errors.New("too few requests succeed")

@@ -8,6 +8,8 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -29,6 +31,7 @@ const (
 type registers struct {
 	cluster   *cluster.Cluster
 	client    api.Client
+	homes     map[*cluster.Shard]api.Home
 	began     time.Time
 	lastValue atomic.Int64
 
@@ -44,7 +47,7 @@ func newRegisters(c *cluster.Cluster, path string) *registers {
 		}
 	}
 	file := json.NewEncoder(must.Get(os.Create(path)))
-	return &registers{cluster: c, client: c.Client.Within(answerWait), began: time.Now(), file: file}
+	return &registers{cluster: c, client: c.Client.Within(answerWait), homes: homesOf(c), began: time.Now(), file: file}
 }
 
 // engines are also the names of the two tables.
@@ -63,21 +66,27 @@ func (r *registers) groupsSoFar() int { return (int(time.Since(r.began)/groupLif
 func (r *registers) step(client int, random *rand.Rand) api.Outcome {
 	t := history.Transaction{Client: client, Group: r.groupsSoFar() - 1 - random.IntN(groupsAtOnce)}
 	key := random.IntN(history.Keys)
-	switch choice := random.IntN(10); {
-	case choice < 3:
-		return r.get(t, pick(random, r.shardOf(key).Replicas), key, "linearizable")
-	case choice < 4:
-		return r.put(t, pick(random, r.shardOf(key).Replicas), key)
-	case choice < 5:
-		return r.scan(t, pick(random, r.cluster.Replicas))
-	}
 	reads := random.Perm(history.Keys)[:1+random.IntN(history.Keys)]
 	writes := random.Perm(history.Keys)[:random.IntN(history.Keys)]
+	switch choice := random.IntN(20); {
+	case choice < 4:
+		return r.get(t, pick(random, r.shardOf(key).Replicas), key, "linearizable")
+	case choice < 6:
+		return r.plainScan(t, pick(random, r.shardOf(key).Replicas), key%2)
+	case choice < 8:
+		return r.put(t, pick(random, r.shardOf(key).Replicas), key)
+	case choice < 10:
+		return r.scan(t, pick(random, r.cluster.Replicas))
+	case choice < 12:
+		return r.interactive(t, random, reads, writes, func() {})
+	case choice < 13:
+		return r.raceWithRival(t, random, key)
+	}
 	return r.transact(t, pick(random, r.cluster.Replicas), reads, writes)
 }
 
 func (r *registers) get(t history.Transaction, via *cluster.Replica, key int, consistency string) api.Outcome {
-	return r.record(t, via, func() (history.Values, error) {
+	return r.record(t, via.Name, func() (history.Values, error) {
 		var value int64
 		url := api.KeyURL(via.URL, tableOf(t.Group), nameOf(t.Group, key)) + "?consistency=" + consistency
 		err := r.client.Call("GET", url, nil, &value)
@@ -90,8 +99,21 @@ func (r *registers) get(t history.Transaction, via *cluster.Replica, key int, co
 
 func (r *registers) put(t history.Transaction, via *cluster.Replica, key int) api.Outcome {
 	t.Writes = history.Values{key: r.lastValue.Add(1)}
-	return r.record(t, via, func() (history.Values, error) {
+	return r.record(t, via.Name, func() (history.Values, error) {
 		return nil, r.client.Call("PUT", api.KeyURL(via.URL, tableOf(t.Group), nameOf(t.Group, key)), t.Writes[key], nil)
+	})
+}
+
+// plainScan reads the group's keys on one shard, outside any transaction.
+func (r *registers) plainScan(t history.Transaction, via *cluster.Replica, side int) api.Outcome {
+	return r.record(t, via.Name, func() (history.Values, error) {
+		var page api.Result
+		err := r.client.Call("GET", via.URL+"/v1/tables/"+tableOf(t.Group)+"/keys?prefix="+prefixOf(t.Group), nil, &page)
+		found, values := rowsOf(page), history.Values{}
+		for key := side; key < history.Keys; key += 2 {
+			values[key] = found[nameOf(t.Group, key)]
+		}
+		return values, err
 	})
 }
 
@@ -101,9 +123,9 @@ func (r *registers) scan(t history.Transaction, via *cluster.Replica) api.Outcom
 	for _, shard := range r.cluster.Shards {
 		ops = append(ops, api.Op{Op: "scan", Shard: shard.Name, Table: tableOf(t.Group), Prefix: prefixOf(t.Group)})
 	}
-	return r.record(t, via, func() (history.Values, error) {
-		results, err := r.client.Transact(via.URL, ops)
-		found, values := rowsOf(results...), history.Values{}
+	return r.record(t, via.Name, func() (history.Values, error) {
+		answer, err := r.client.Transact(via.URL, ops)
+		found, values := rowsOf(answer.Results...), history.Values{}
 		for key := range history.Keys {
 			values[key] = found[nameOf(t.Group, key)]
 		}
@@ -111,32 +133,94 @@ func (r *registers) scan(t history.Transaction, via *cluster.Replica) api.Outcom
 	})
 }
 
-func (r *registers) transact(t history.Transaction, via *cluster.Replica, reads, writes []int) api.Outcome {
-	var ops []api.Op
+// plan gives the ops that read and then write these keys, and notes the writes in t.
+func (r *registers) plan(t *history.Transaction, reads, writes []int) (ops []api.Op) {
 	t.Writes = history.Values{}
 	for i, key := range slices.Concat(reads, writes) {
 		op := api.Op{Op: "get", Shard: r.shardOf(key).Name, Table: tableOf(t.Group), Key: nameOf(t.Group, key)}
 		if i >= len(reads) {
-			op.Op, op.Value = "put", r.lastValue.Add(1)
-			t.Writes[key] = op.Value
+			t.Writes[key] = r.lastValue.Add(1)
+			op.Op, op.Value = "put", t.Writes[key]
 		}
 		ops = append(ops, op)
 	}
-	return r.record(t, via, func() (history.Values, error) {
-		results, err := r.client.Transact(via.URL, ops)
-		if err != nil {
-			return nil, err
+	return ops
+}
+
+// valuesRead takes one result for each op, or none.
+func valuesRead(group int, ops []api.Op, results []api.Result) history.Values {
+	values := history.Values{}
+	for i, result := range results {
+		if ops[i].Op == "get" {
+			values[must.Get(strconv.Atoi(strings.TrimPrefix(ops[i].Key, prefixOf(group))))] = result.Value
 		}
-		values := history.Values{}
-		for i, key := range reads {
-			values[key] = results[i].Value
-		}
-		return values, nil
+	}
+	return values
+}
+
+func (r *registers) transact(t history.Transaction, via *cluster.Replica, reads, writes []int) api.Outcome {
+	ops := r.plan(&t, reads, writes)
+	return r.record(t, via.Name, func() (history.Values, error) {
+		answer, err := r.client.Transact(via.URL, ops)
+		return valuesRead(t.Group, ops, answer.Results), err
 	})
 }
 
-func (r *registers) record(t history.Transaction, via *cluster.Replica, send func() (history.Values, error)) api.Outcome {
-	t.Via, t.Call = via.Name, time.Since(r.began)
+// interactive is coordinated by the client, which calls beforeDecision once all branches are prepared.
+func (r *registers) interactive(t history.Transaction, random *rand.Rand, reads, writes []int, beforeDecision func()) api.Outcome {
+	planned := r.plan(&t, reads, writes)
+	var shares []api.Share
+	var ops []api.Op
+	for _, shard := range r.cluster.Shards {
+		share := api.Share{Shard: r.homes[shard], URL: pick(random, shard.Replicas).URL}
+		for _, op := range planned {
+			if op.Shard == shard.Name {
+				op.Shard = ""
+				share.Ops = append(share.Ops, op)
+			}
+		}
+		if len(share.Ops) > 0 {
+			shares, ops = append(shares, share), append(ops, share.Ops...)
+		}
+	}
+	transaction := r.client.Begin(shares...)
+	defer transaction.Finish()
+	return r.record(t, "its own coordinator", func() (history.Values, error) {
+		results, err := transaction.Run()
+		if err == nil {
+			err = transaction.Prepare()
+		}
+		if err == nil {
+			beforeDecision()
+			err = transaction.Decide()
+		}
+		if outcomeOf(err) != transaction.Outcome() {
+			// An answer was lost before the decision, which will now never be sent.
+			err = &api.Refusal{SafeToRetry: true}
+		}
+		return valuesRead(t.Group, ops, results), err
+	})
+}
+
+// raceWithRival reads a key on one shard and writes one on the other. Before it decides, a rival
+// overwrites the first and then reads the second, which shows whether the read lock still holds.
+func (r *registers) raceWithRival(t history.Transaction, random *rand.Rand, read int) api.Outcome {
+	const headStart = 150 * time.Millisecond
+	written, rival := read^1, history.Transaction{Group: t.Group, Client: clients + t.Client}
+	writeVia, readVia := pick(random, r.shardOf(read).Replicas), pick(random, r.shardOf(written).Replicas)
+	var racing sync.WaitGroup
+	defer racing.Wait()
+	return r.interactive(t, random, []int{read}, []int{written}, func() {
+		racing.Go(func() {
+			r.put(rival, writeVia, read)
+			r.get(rival, readVia, written, "linearizable")
+		})
+		time.Sleep(headStart)
+	})
+}
+
+func (r *registers) record(t history.Transaction, via string, send func() (history.Values, error)) api.Outcome {
+	t.Via, t.Call = via, time.Since(r.began)
 	reads, err := send()
 	t.Return, t.Outcome = time.Since(r.began), outcomeOf(err)
 	if t.Outcome == api.Done {

@@ -50,11 +50,10 @@ func main() {
 	reportGap("The primary goes silent", func(primary *cluster.Replica) { primary.Host.Silence() })
 	report("A waiter on a dead coordinator's branch", func() time.Duration { return waitOnAbandonedBranch(c) })
 
-	term := must.Get(c.East.Primary().Status()).Term
 	load := cluster.Load{Workload: "branches", Clients: 256, Seconds: *seconds, Accounts: 100_000}
-	rate := c.Bench(load).Rate
-	fmt.Printf("%-42s %d in %d s, at %.0f branches a second\n", "Elections under full load",
-		must.Get(c.East.Primary().Status()).Term-term, *seconds, rate)
+	var rate float64
+	elections := c.East.ElectionsDuring(func() { rate = c.Bench(load).Rate })
+	fmt.Printf("%-42s %d in %d s, at %.0f branches a second\n", "Elections under full load", elections, *seconds, rate)
 	c.Remove()
 }
 
