@@ -8,7 +8,7 @@ use futures::stream::FuturesUnordered;
 
 use crate::resolver::ask_home;
 use crate::transport::insist;
-use crate::wire::{BranchDetail, Decided, Request, Resolve, Verdict};
+use crate::wire::{Branch, BranchDetail, Decided, Outcome, Request, Resolve, Verdict};
 use crate::{Code, Error, Gtrid, Transport, Xid};
 
 /// As the `uid` of a [`Resolve`]: the shard is to answer as if it were the home, for a caller that
@@ -19,6 +19,8 @@ enum Finding {
     /// From the home.
     Final(Result<Verdict, Error>),
     IfHome(Result<Decided, Error>),
+    /// The shard has no decision, but recalls that its own branch committed.
+    BranchCommitted,
 }
 
 /// Asks `shards`, one of which must be the home. Unless this is a dry run, a transaction that is
@@ -40,14 +42,19 @@ pub async fn find_outcome(
         for shard in shards {
             findings.push(ask(transport, shard.as_ref(), gtrid, aborts, dry_run));
         }
-        let mut outcomes = Vec::new();
+        let (mut outcomes, mut has_committed_branch) = (Vec::new(), false);
         while let Some(finding) = findings.next().await {
             match finding {
                 Finding::Final(verdict) => return verdict,
                 Finding::IfHome(outcome) => outcomes.push(outcome),
+                Finding::BranchCommitted => has_committed_branch = true,
             }
         }
         let outcomes: Vec<Decided> = outcomes.into_iter().collect::<Result<_, _>>()?;
+        if has_committed_branch {
+            // Its home has dropped the decision, or is none of these shards any more.
+            return Ok(Verdict { code: Code::Ok, outcome: Decided::Expired, participants: vec![] });
+        }
         let is_undecided = |outcome: &Decided| *outcome == Decided::Undecided;
         let outcome = match outcomes.iter().filter(|outcome| is_undecided(outcome)).count() {
             0 if outcomes.contains(&Decided::Expired) => Decided::Expired,
@@ -89,11 +96,12 @@ async fn ask(
             ))));
         }
     };
-    if let Ok(xid) = Xid::on_shard(gtrid, shard)
-        && let Ok(detail) = insist::<BranchDetail>(transport, shard, Request::Inspect(xid)).await
-        && let Some(home) = detail.branch.home
-    {
-        return Finding::Final(ask_home(transport, gtrid, &home, dry_run).await);
+    let Ok(xid) = Xid::on_shard(gtrid, shard) else { return Finding::IfHome(Ok(outcome)) };
+    match insist::<BranchDetail>(transport, shard, Request::Inspect(xid)).await {
+        Ok(BranchDetail { branch: Branch { home: Some(home), .. }, .. }) => {
+            Finding::Final(ask_home(transport, gtrid, &home, dry_run).await)
+        }
+        Err(error) if error.last_outcome == Some(Outcome::Committed) => Finding::BranchCommitted,
+        _ => Finding::IfHome(Ok(outcome)),
     }
-    Finding::IfHome(Ok(outcome))
 }

@@ -12,11 +12,16 @@ use crate::wire::{
 };
 use crate::{Code, Error, Gtrid, Transport, Xid};
 
+/// Half of the time for which a home keeps decisions by default.
+const SAFE_AGE_MS: u64 = 300_000;
+
 /// One gtrid on its way to an outcome.
 pub(super) struct Attempt<T> {
     /// Always what would be right to send if the transaction ended now.
     pub ending: SecondPhase<T>,
     uids: Uids,
+    /// When the first request to prepare was sent.
+    preparing_since_ms: Option<u64>,
 }
 
 impl<T: Transport> Attempt<T> {
@@ -24,7 +29,20 @@ impl<T: Transport> Attempt<T> {
         let secret = transport.new_secret();
         let gtrid = Gtrid::begin(transport.now_ms(), &secret);
         let (outcome, branches) = (Outcome::RolledBack, BTreeMap::new());
-        Self { ending: SecondPhase { transport, gtrid, secret, outcome, branches }, uids }
+        Self {
+            ending: SecondPhase { transport, gtrid, secret, outcome, branches },
+            uids,
+            preparing_since_ms: None,
+        }
+    }
+
+    /// A home bars transactions by their date, so one that may wait long takes a later date.
+    /// It must come before any request.
+    pub fn allow_for_waits(&mut self, waits_ms: u64) {
+        if waits_ms > SAFE_AGE_MS {
+            let SecondPhase { transport, gtrid, secret, .. } = &mut self.ending;
+            *gtrid = Gtrid::begin(transport.now_ms() + waits_ms - SAFE_AGE_MS, secret);
+        }
     }
 
     pub async fn home(&self, shard: &str) -> Result<Home, Error> {
@@ -35,6 +53,7 @@ impl<T: Transport> Attempt<T> {
     pub async fn work(&mut self, shard: &str, work: Work) -> Result<Answer, Error> {
         let (then, home) = (work.then, work.home.clone());
         let verb = self.enlist(shard, work);
+        self.note_prepare(home.as_ref());
         let others = self.ending.branches.keys().filter(|other| *other != shard);
         let result = self.keeping_alive(others, home.as_ref(), self.send(shard, verb)).await;
         self.record(shard, then, result)
@@ -42,6 +61,7 @@ impl<T: Transport> Attempt<T> {
 
     /// Ends all branches but the home's at once: each one prepares, or had only read.
     pub async fn prepare_all(&mut self, home: Option<&Home>) -> Result<(), Error> {
+        self.note_prepare(home);
         let then = Some(Then::Prepare);
         let is_participant = |shard: &&String| home.is_none_or(|home| home.shard != **shard);
         let shards: Vec<String> =
@@ -141,6 +161,12 @@ impl<T: Transport> Attempt<T> {
         }
     }
 
+    fn note_prepare(&mut self, home: Option<&Home>) {
+        if home.is_some() {
+            self.preparing_since_ms.get_or_insert_with(|| self.ending.transport.now_ms());
+        }
+    }
+
     fn keeping_alive<'a, R>(
         &'a self,
         shards: impl Iterator<Item = &'a String>,
@@ -148,9 +174,12 @@ impl<T: Transport> Attempt<T> {
         step: impl Future<Output = R> + 'a,
     ) -> impl Future<Output = R> + 'a {
         let (SecondPhase { transport, gtrid, .. }, shards) = (&self.ending, Vec::from_iter(shards));
+        let since_ms = self.preparing_since_ms;
         async move {
-            match home.filter(|_| !shards.is_empty()) {
-                Some(home) => keep_alive::during(step, transport, gtrid, home, &shards).await,
+            match home.zip(since_ms).filter(|_| !shards.is_empty()) {
+                Some((home, since_ms)) => {
+                    keep_alive::during(step, transport, gtrid, home, &shards, since_ms).await
+                }
                 None => step.await,
             }
         }

@@ -14,16 +14,19 @@ use crate::{Gtrid, Transport, Xid};
 
 const INTERVAL: Duration = Duration::from_millis(350);
 
-/// Runs `step`, and meanwhile keeps the branches on `shards` alive.
+/// Runs `step`, and meanwhile keeps the branches on `shards` alive. The first of them may have been
+/// prepared at `since_ms`.
 pub(super) async fn during<R>(
     step: impl Future<Output = R>,
     transport: &impl Transport,
     gtrid: &Gtrid,
     home: &Home,
     shards: &[&String],
+    since_ms: u64,
 ) -> R {
     let signs = async {
-        transport.sleep(INTERVAL).await;
+        let silence = Duration::from_millis(transport.now_ms().saturating_sub(since_ms));
+        transport.sleep(INTERVAL.saturating_sub(silence)).await;
         let mut repeats = Vec::new();
         for shard in shards {
             repeats.push(repeat_prepare(transport, gtrid, home, shard));

@@ -30,6 +30,7 @@ pub(super) async fn run<T: Transport>(
         return attempt.ending.transport.call(&last_shard, request).await?.try_into();
     }
 
+    attempt.allow_for_waits(lock_wait_ms.unwrap_or(0).min(WAIT_MS) * (shares.len() as u64 + 1));
     let home = attempt.home(&last_shard).await?;
     // Given, so that no default cuts the wait short, and so that the home expects keep-alives.
     let timeout_ms =

@@ -144,7 +144,14 @@ impl Endpoint {
 
     /// For a home that refuses all transactions since its clock was ahead. The clocks must be right.
     pub async fn reset_expiry(&self) -> Result<Answer, Error> {
-        self.json(Method::POST, "/v1/admin/decisions/reset-expiry", Vec::new()).await
+        let reset = self.json(Method::POST, "/v1/admin/decisions/reset-expiry", Vec::new()).await;
+        reset.map_err(|error| match error.code {
+            Code::NotFound => Error::new(
+                Code::Protocol,
+                "resetting the expiry needs level 2: run a newer release on every member, then `xashard admin upgrade`",
+            ),
+            _ => error,
+        })
     }
 
     /// The shards that this replica knows, and the URLs of their replicas.

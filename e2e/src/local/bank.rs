@@ -18,13 +18,13 @@ const ACCOUNTS: i64 = 50;
 const SIDES: [(&str, i64); 2] = [("east", -1), ("west", 1)];
 
 pub struct Bank {
-    books: Arc<Books>,
+    tally: Arc<Tally>,
     tellers: JoinSet<()>,
     client: Client,
 }
 
 #[derive(Default)]
-struct Books {
+struct Tally {
     closed: AtomicBool,
     /// Each transfer's number, and whether it was said to commit. Unknown outcomes are left out.
     answers: Mutex<BTreeMap<i64, bool>>,
@@ -39,10 +39,10 @@ impl Bank {
     }
 
     pub fn across(replicas: &[Replica], client: Client, tellers: i64) -> Self {
-        let mut bank = Self { books: Arc::default(), tellers: JoinSet::new(), client };
+        let mut bank = Self { tally: Arc::default(), tellers: JoinSet::new(), client };
         for teller in 0..tellers {
             let endpoints = replicas.iter().map(|replica| replica.endpoint.clone()).collect();
-            bank.tellers.spawn(serve(teller, endpoints, bank.client.clone(), bank.books.clone()));
+            bank.tellers.spawn(serve(teller, endpoints, bank.client.clone(), bank.tally.clone()));
         }
         bank
     }
@@ -50,19 +50,19 @@ impl Bank {
     /// Waits until `more` further transfers are acknowledged.
     pub async fn wait_for(&self, more: usize) {
         let acknowledged =
-            || self.books.answers.lock().unwrap().values().filter(|&&committed| committed).count();
+            || self.tally.answers.lock().unwrap().values().filter(|&&committed| committed).count();
         let wanted = acknowledged() + more;
         eventually("more transfers", async || (acknowledged() >= wanted).then_some(())).await;
     }
 
     /// The longest time between two acknowledged transfers since the last call.
     pub fn take_gap(&self) -> Duration {
-        std::mem::take(&mut self.books.pace.lock().unwrap().1)
+        std::mem::take(&mut self.tally.pace.lock().unwrap().1)
     }
 
     /// Lets each client finish its transfer, and stops it.
     pub async fn close(&mut self) {
-        self.books.closed.store(true, Ordering::Relaxed);
+        self.tally.closed.store(true, Ordering::Relaxed);
         std::mem::take(&mut self.tellers).join_all().await;
     }
 
@@ -74,7 +74,7 @@ impl Bank {
             self.table("west", "receipts").await,
             "a transfer is on one shard only"
         );
-        for (number, &committed) in self.books.answers.lock().unwrap().iter() {
+        for (number, &committed) in self.tally.answers.lock().unwrap().iter() {
             assert_eq!(
                 receipts.contains_key(number),
                 committed,
@@ -109,10 +109,10 @@ impl Bank {
     }
 }
 
-async fn serve(teller: i64, endpoints: Vec<Endpoint>, client: Client, books: Arc<Books>) {
+async fn serve(teller: i64, endpoints: Vec<Endpoint>, client: Client, tally: Arc<Tally>) {
     let coordinator = Coordinator::new(client);
     let mut random = fastrand::Rng::with_seed(teller as u64);
-    while !books.closed.load(Ordering::Relaxed) {
+    while !tally.closed.load(Ordering::Relaxed) {
         let (number, amount) = (random.i64(0..i64::MAX), random.i64(1..100));
         let result = if teller % 2 == 0 {
             through_replica(&endpoints[random.usize(..endpoints.len())], number, amount).await
@@ -120,10 +120,10 @@ async fn serve(teller: i64, endpoints: Vec<Endpoint>, client: Client, books: Arc
             interactively(&coordinator, number, amount).await
         };
         if !result.as_ref().is_err_and(Error::is_outcome_unknown) {
-            books.answers.lock().unwrap().insert(number, result.is_ok());
+            tally.answers.lock().unwrap().insert(number, result.is_ok());
         }
         if result.is_ok() {
-            let (last, gap) = &mut *books.pace.lock().unwrap();
+            let (last, gap) = &mut *tally.pace.lock().unwrap();
             *gap = last.replace(Instant::now()).map_or(*gap, |last| last.elapsed().max(*gap));
         }
         if let Err(error) = result {

@@ -24,7 +24,7 @@ const CLONED_SILENCE_MS: u64 = 60_000;
 
 /// One who is going to read the binlog.
 #[derive(Clone, Copy, Debug)]
-pub struct Reader {
+pub struct LogReader {
     pub next_event: u64,
     /// It is being cloned, or catching up after that. If its events go, it starts all over.
     pub follows_clone: bool,
@@ -225,7 +225,7 @@ impl Followers {
     }
 
     /// The members that the log can still serve, and that are likely to come for it.
-    pub fn readers(&self, node: &Node) -> Vec<Reader> {
+    pub fn readers(&self, node: &Node) -> Vec<LogReader> {
         let reader = |(&id, progress): (&u64, &Progress)| {
             let alive_ms = self.by_id.get(&id).and_then(|follower| follower.cloned_alive_ms);
             let follows_clone = alive_ms.is_some_and(|ms| self.now_ms - ms < CLONED_SILENCE_MS);
@@ -235,7 +235,7 @@ impl Followers {
                 ProgressState::Replicate => progress.matched + 1,
             };
             (next_event >= node.store().first && (follows_clone || self.is_reachable(node, id)))
-                .then_some(Reader { next_event, follows_clone })
+                .then_some(LogReader { next_event, follows_clone })
         };
         let leads = node.raft.state == StateRole::Leader;
         node.raft.prs().iter().filter(|_| leads).filter_map(reader).collect()

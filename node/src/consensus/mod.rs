@@ -65,7 +65,7 @@ use raft::{INVALID_ID, RawNode, SnapshotStatus, StateRole};
 use xashard_client::wire::MemberId;
 
 use self::elections::{ELECTION_TICKS, Elections};
-pub use self::followers::Reader;
+pub use self::followers::LogReader;
 use self::followers::{Followers, MESSAGES_IN_FLIGHT};
 use self::inbox::Inbox;
 use self::lag::Lag;
@@ -443,7 +443,7 @@ impl Consensus {
         self.node.store().pending_level()
     }
 
-    pub fn readers(&self) -> Vec<Reader> {
+    pub fn readers(&self) -> Vec<LogReader> {
         self.followers.readers(&self.node)
     }
 

@@ -32,8 +32,8 @@ pub struct Ledger {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Extension {
     pub level: Level,
-    /// The latest `expired_before_ms` that was taken back. Decisions up to it may have been dropped.
-    pub once_expired_before_ms: u64,
+    /// Each `expired_before_ms` that was taken back. Decisions up to it may have been dropped.
+    pub withdrawn_bars_ms: Vec<u64>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]

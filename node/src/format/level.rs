@@ -20,12 +20,11 @@
 //! # To add to level 2
 //!
 //! Give `Event` a last variant and name it in [`Event::level`](super::Event::level), or give
-//! `Extension` a field. Refuse the request that needs it with [`Level::require`].
+//! `Extension` a field. Refuse the request that needs it with `txn::require_level`.
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
-use xashard_client::{Code, Error};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Level(pub u32);
@@ -35,17 +34,6 @@ impl Level {
     pub const TWO: Self = Self(2);
     /// The highest that this program supports.
     pub const HIGHEST: Self = Self::TWO;
-
-    /// For a shard at this level: refuses a request that needs more. `what` names the feature.
-    pub fn require(self, needed: Self, what: &str) -> Result<(), Error> {
-        if self >= needed {
-            return Ok(());
-        }
-        let message = format!(
-            "{what} needs level {needed}, and the shard is at level {self}: raise it with `xashard admin upgrade`"
-        );
-        Err(Error::new(Code::Protocol, message))
-    }
 
     /// For a program that supports this level: refuses `what` if that is of a higher one.
     pub fn admit(self, found: Self, what: &'static str) -> Result<(), TooNew> {

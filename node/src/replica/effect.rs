@@ -42,6 +42,8 @@ pub struct RoutingState {
     /// Where the members expect this replica.
     pub member_url: Option<String>,
     pub ready: bool,
+    /// Its member URL is not known to lead to it.
+    pub may_be_copy: bool,
     pub directory: Arc<Directory>,
     pub level: Level,
 }

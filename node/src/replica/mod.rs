@@ -432,8 +432,10 @@ impl Replica {
 
     fn raise_level(&mut self, ticket: Ticket, mut raise: Raise) -> Result<(), Error> {
         let is_settled = self.switchover.is_none() && self.consensus.takes_change_of_members();
+        // Appends wait for the folder's new level, and that would wait for the checkpoint.
+        let is_settled = is_settled && !self.checkpoints.is_running();
         let transactions = self.transactions.as_mut().filter(|_| is_settled).ok_or_else(|| {
-            Error::unavailable("the shard's primary or members are changing: try again")
+            Error::unavailable("the shard's primary or members are changing, or it is taking a checkpoint: try again")
         })?;
         raise.supported.insert(self.consensus.id(), self.config.supported_level);
         let ledger = &self.state.ledger;

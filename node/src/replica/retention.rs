@@ -1,7 +1,7 @@
 //! Which segments a checkpoint purges.
 
 use super::Config;
-use crate::consensus::Reader;
+use crate::consensus::LogReader;
 use crate::store::binlog::History;
 
 /// How many more segments are kept for a reader that lags. Past that a clone is the shorter way.
@@ -12,7 +12,7 @@ const CATCH_UP_SEGMENTS: usize = 64;
 pub fn segments_to_purge(
     history: &History,
     applied: u64,
-    readers: &[Reader],
+    readers: &[LogReader],
     spare_bytes: i64,
     config: &Config,
 ) -> usize {
@@ -21,7 +21,7 @@ pub fn segments_to_purge(
     let unretained = behind_checkpoint.saturating_sub(config.retain_segments);
     // As much is kept for a clone as stays spare, so writes always have half of the room.
     let affordable = (spare_bytes / config.segment_bytes).try_into().unwrap_or(usize::MAX);
-    let position = |reader: &Reader| {
+    let position = |reader: &LogReader| {
         let most = CATCH_UP_SEGMENTS.max(if reader.follows_clone { affordable } else { 0 });
         history.position_of(reader.next_event).max(unretained.saturating_sub(most))
     };
@@ -38,7 +38,7 @@ mod tests {
         let segment = |number| Segment { number, first_event: number };
         let mut history = History::new(1, segment(1), 1);
         history.segments.extend((2..=1_001).map(segment));
-        let reader = |&(next_event, follows_clone)| Reader { next_event, follows_clone };
+        let reader = |&(next_event, follows_clone)| LogReader { next_event, follows_clone };
         let config = Config {
             name: String::new(),
             url: String::new(),

@@ -20,6 +20,7 @@ pub fn routing_state(replica: &Replica) -> RoutingState {
         primary_url: primary.map(|member| member.url.clone()),
         member_url: ledger.membership.member(replica.id()).map(|member| member.url.clone()),
         ready: is_ready(replica),
+        may_be_copy: replica.may_be_copy,
         directory: ledger.directory.clone(),
         level: ledger.level(),
     }

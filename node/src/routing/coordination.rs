@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 
-use xashard_client::wire::{Reply, Request, Transact};
+use xashard_client::wire::{Reply, Request, Transact, Verb};
 use xashard_client::{Coordinator, Error, Transport};
 
 use super::shards::Shards;
@@ -21,6 +21,16 @@ struct ChargingShards(Shards);
 
 impl Transport for ChargingShards {
     async fn call(&self, shard: &str, request: Request) -> Result<Reply, Error> {
+        // Its answer would wait for room, which transactions that wait likewise may all hold.
+        let holds_some = || GATHERED.try_with(|all| all.borrow().iter().any(|it| it.bytes() > 0));
+        if matches!(request, Request::Xa(_, Verb::Start(_)))
+            && self.0.own.handle.answer_budget().left() == 0
+            && holds_some() == Ok(true)
+        {
+            return Err(Error::overloaded(
+                "the replica holds too many large answers that are not read yet: try again shortly",
+            ));
+        }
         let result = self.0.call(shard, request).await;
         GATHERED.try_with(|shares| shares.borrow_mut().push(self.0.own.charge(&result))).ok();
         result

@@ -58,10 +58,15 @@ impl Shards {
 
     fn client(&self, shard: &str) -> Result<Client, Error> {
         let routing_state = self.own.handle.routing_state();
-        let (ready, directory) = {
+        let (ready, may_be_copy, directory) = {
             let now = routing_state.borrow();
-            (now.ready, now.directory.clone())
+            (now.ready, now.may_be_copy, now.directory.clone())
         };
+        if !ready && may_be_copy {
+            return Err(Error::unavailable(
+                "this replica may be a copy of another, so it leaves other shards alone: ask another replica",
+            ));
+        }
         // A replica that is new or far behind must not claim that a shard does not exist.
         if !ready && !directory.shards.contains_key(shard) {
             return Err(Error::unavailable(format!(

@@ -25,28 +25,28 @@ pub struct Line {
     /// What the peer says of itself. Each connection has its own, which tells them apart.
     pub peer: Arc<Greeting>,
     queue: mpsc::Sender<Message>,
-    progress: Arc<Progress>,
+    activity: Arc<Activity>,
 }
 
 pub struct Conversation {
     pub peer: Arc<Greeting>,
     pub queue: mpsc::Receiver<Message>,
-    progress: Arc<Progress>,
+    activity: Arc<Activity>,
 }
 
 /// Why a peer that is alive may not have answered yet.
 #[derive(Default)]
-struct Progress {
+struct Activity {
     is_dialling: AtomicBool,
     has_moved: AtomicBool,
 }
 
 impl Line {
     pub fn new(peer: Greeting) -> (Self, Conversation) {
-        let (peer, progress) = (Arc::new(peer), Arc::<Progress>::default());
+        let (peer, activity) = (Arc::new(peer), Arc::<Activity>::default());
         let (sender, queue) = mpsc::channel(QUEUED_MESSAGES);
-        let line = Self { peer: peer.clone(), queue: sender, progress: progress.clone() };
-        (line, Conversation { peer, queue, progress })
+        let line = Self { peer: peer.clone(), queue: sender, activity: activity.clone() };
+        (line, Conversation { peer, queue, activity })
     }
 
     /// False if the message was dropped.
@@ -61,13 +61,13 @@ impl Line {
     /// Whether it is dialling, or part of a long write has gone out since the last call. Short ones
     /// prove nothing: the socket's buffer takes them though nobody listens.
     pub fn take_progress(&self) -> bool {
-        self.progress.has_moved.swap(false, Relaxed) || self.progress.is_dialling.load(Relaxed)
+        self.activity.has_moved.swap(false, Relaxed) || self.activity.is_dialling.load(Relaxed)
     }
 }
 
 impl Conversation {
     pub fn set_dialling(&self, is_dialling: bool) {
-        self.progress.is_dialling.store(is_dialling, Relaxed);
+        self.activity.is_dialling.store(is_dialling, Relaxed);
     }
 
     /// Sends `first` and then what is queued, and passes on what the peer says, until no byte has
@@ -103,7 +103,7 @@ impl Conversation {
             }
             for chunk in bytes.chunks(CHUNK_BYTES) {
                 output.write_all(chunk).await?;
-                self.progress.has_moved.fetch_or(chunk.len() == CHUNK_BYTES, Relaxed);
+                self.activity.has_moved.fetch_or(chunk.len() == CHUNK_BYTES, Relaxed);
             }
             output.flush().await?;
             bytes.clear();

@@ -144,7 +144,13 @@ pub fn start(
         scrubbed_bytes: meters.scrubbed_bytes.clone(),
         scrubs: meters.scrubs.clone(),
     };
-    tokio::spawn(own_address.clone().check(dial.clone(), greeting.clone(), handle.routing_state()));
+    if !own_address.is_confirmed() {
+        tokio::spawn(own_address.clone().check(
+            dial.clone(),
+            greeting.clone(),
+            handle.routing_state(),
+        ));
+    }
     let driver = Driver {
         appender: Appender::start(folder.clone(), inputs.clone(), meters.clone())?,
         links: Links::new(dial, greeting, own_address, inputs.clone()),

@@ -39,27 +39,31 @@ impl OwnAddress {
         self.is_confirmed.store(true, Relaxed);
     }
 
-    /// Dials the member URL of the moment until it is confirmed, or the replica has ended.
+    /// Dials the member URL of the moment until that reaches this process, or the replica has ended.
     pub async fn check(self, dial: Dial, own: Greeting, state: watch::Receiver<RoutingState>) {
         let (greeting, mut failures) = (Greeting { to: self.secret_id, ..own }, 0);
-        while !self.is_confirmed() && state.has_changed().is_ok() {
+        while state.has_changed().is_ok() {
             let url = state.borrow().member_url.clone();
-            if let Some(url) = url
-                && let Err(cause) = connect(&dial, &url, &greeting).await
-            {
+            if let Some(url) = url {
+                let Err(cause) = connect(&dial, &url, &greeting).await else { return };
                 // A name may take a moment to follow a pod. After that, once a minute.
                 if failures % 120 == 2 {
-                    tracing::warn!(
-                        url,
-                        cause = format!("{cause:#}"),
-                        "this replica's member URL does not lead to it, so it dials no peer: if it \
-                         has moved, run `xashard admin members`; if it is a copy, adopt it with \
-                         `xashard admin recover`"
-                    );
+                    let cause = format!("{cause:#}");
+                    tracing::warn!(url, cause, "{}", self.warning());
                 }
                 failures += 1;
             }
             sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    fn warning(&self) -> &'static str {
+        if self.is_confirmed() {
+            "this replica cannot reach its own member URL, though its peers can, so the shard may \
+             elect no primary after all have restarted: start it with --skip-address-check"
+        } else {
+            "this replica's member URL does not lead to it, so it dials no peer: if it has moved, \
+             run `xashard admin members`; if it is a copy, adopt it with `xashard admin recover`"
         }
     }
 }

@@ -98,9 +98,8 @@ impl State {
             Event::Directory(directory) => self.ledger.directory = directory,
             Event::Reuse(xid) => self.ledger.record_outcome(&xid, Outcome::RolledBack),
             Event::ResetExpiry { before_ms } => {
-                let taken_back = mem::replace(&mut self.ledger.expired_before_ms, before_ms);
-                let once = &mut self.ledger.extension.once_expired_before_ms;
-                *once = taken_back.max(*once);
+                let withdrawn = mem::replace(&mut self.ledger.expired_before_ms, before_ms);
+                self.ledger.extension.withdrawn_bars_ms.push(withdrawn);
             }
             Event::Raise(level) => self.ledger.extension.level = self.ledger.level().max(level),
         }

@@ -1,15 +1,15 @@
 //! The bounds on what a primary takes on. A request that frees locks is outside them.
 
-use xashard_client::Error;
 use xashard_client::limits::{BRANCH_WRITE_BYTES, PREPARED_BRANCHES, TABLES};
 use xashard_client::wire::{Action, Op, Request, Verb};
+use xashard_client::{Code, Error};
 
 use super::branches::Branches;
 use super::footprints::Footprint;
 use super::locks::Owner;
 use super::ops;
 use super::task::adds_data;
-use crate::format::Ledger;
+use crate::format::{Ledger, Level};
 
 const OPEN_BRANCHES: usize = 20_000;
 const WAITING_REQUESTS: usize = 10_000;
@@ -116,6 +116,17 @@ pub fn check_growth(
 
 pub fn check_room_to_prepare(prepared_branches: usize) -> Result<(), Error> {
     below(prepared_branches, PREPARED_BRANCHES, "prepared branches")
+}
+
+/// Refuses a request that needs a higher level than the shard has. `what` names the feature.
+pub fn require_level(present: Level, needed: Level, what: &str) -> Result<(), Error> {
+    if present >= needed {
+        return Ok(());
+    }
+    let message = format!(
+        "{what} needs level {needed}, and the shard is at level {present}: raise it with `xashard admin upgrade`"
+    );
+    Err(Error::new(Code::Protocol, message))
 }
 
 /// The most disk that so many bytes of writes may take: once in the binlog, and twice in an engine.

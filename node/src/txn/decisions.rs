@@ -34,8 +34,8 @@ impl Decisions {
     ) -> Result<Result<(), Error>> {
         let (code, why) = match state.decision(gtrid)? {
             Some(Some(_)) => (Code::Duplicate, "has committed already: do not send it again"),
-            _ if self.expiry.is_doubtful(gtrid, now) => {
-                let why = "is dated far ahead: check the coordinator's clock, and resolve it";
+            _ if self.expiry.is_from_wrong_clock(gtrid, now) => {
+                let why = "is dated ahead: check the coordinator's clock, and resolve it";
                 return Ok(Err(Error::outcome_unknown(format!("transaction {gtrid} {why}"))));
             }
             Some(None) => {
@@ -80,6 +80,7 @@ impl Decisions {
                 return cannot_say("was restored from older data", force);
             }
             (Some(None), _) => self.abort_outcome(gtrid, asked, ledger, now),
+            (None, _) if self.expiry.is_from_wrong_clock(gtrid, now) => Decided::Undecided,
             (None, _) if self.expiry.is_expired(gtrid, ledger) => Decided::Expired,
             // No coordinator began it, so it can never be decided otherwise.
             (None, _) if gtrid.begun_ms().is_none() => Decided::Aborted,
@@ -99,7 +100,7 @@ impl Decisions {
     ) -> Decided {
         let may_be_lost =
             asked.uid.as_deref() == Some(ANY_UID) && ledger.lineage.may_have_lost_events();
-        let is_unsure = may_be_lost || self.expiry.is_doubtful(gtrid, now);
+        let is_unsure = may_be_lost || self.expiry.may_have_dropped(gtrid, now);
         if is_unsure { Decided::Expired } else { Decided::Aborted }
     }
 }

@@ -71,6 +71,10 @@ impl Executor {
         self.effort_left -= LOCK_EFFORT * (1 + locks as Effort);
     }
 
+    fn spend_on_searches(&mut self) {
+        self.effort_left -= LOCK_EFFORT * self.branches.locks.take_search_steps() as Effort;
+    }
+
     pub fn waiting_requests(&self) -> usize {
         self.outbox.len()
             + self.branches.locks.waiter_count()
@@ -97,10 +101,9 @@ impl Executor {
 
     /// Gives one task that has its locks a slice. False if there is none.
     pub fn run_next(&mut self, state: &State) -> Result<bool> {
-        let Some(owner) = self.branches.locks.next_granted().or_else(|| self.runnable.pop_front())
-        else {
-            return Ok(false);
-        };
+        let granted = self.branches.locks.next_granted();
+        self.spend_on_searches();
+        let Some(owner) = granted.or_else(|| self.runnable.pop_front()) else { return Ok(false) };
         match self.take_request(owner) {
             // A plain read holds nothing, so a branch may have been prepared in its way meanwhile.
             Some(request @ UnderWay { task: Task::Read(_), .. }) => {
@@ -212,6 +215,7 @@ impl Executor {
             }
         }
         self.spend_on_locks(count);
+        self.spend_on_searches();
         Ok(())
     }
 
@@ -274,7 +278,7 @@ impl Executor {
         let mut answer = self.decisions.verdict(&gtrid, &asked, state, self.now)?;
         if let Some(verdict) = answer.as_mut().ok().filter(|it| it.outcome == Decided::Undecided) {
             // One that may have committed must not be called undecided, even in a dry run.
-            if !asked.dry_run || self.decisions.expiry.is_doubtful(&gtrid, self.now) {
+            if !asked.dry_run || self.decisions.expiry.is_from_wrong_clock(&gtrid, self.now) {
                 let outcome = self.decisions.abort_outcome(&gtrid, &asked, &state.ledger, self.now);
                 let verdict = decisions::verdict(outcome, vec![]);
                 let reply = PendingReply::Aborted(gtrid.clone(), verdict);

@@ -10,7 +10,7 @@ use anyhow::Result;
 use xashard_client::wire::{DecisionPage, ExpireDecisions, ExpiredDecision};
 use xashard_client::{Code, Error, Gtrid};
 
-use super::Now;
+use super::{Now, require_level};
 use crate::format::{Event, Ledger, Level};
 use crate::store::State;
 
@@ -22,19 +22,21 @@ const LEAP_MS: u64 = 3_600_000;
 const BEFORE_LEAP_MS: u64 = 1_800_000;
 /// How far apart clocks that are right may be.
 const SKEW_MS: u64 = 2_000;
+/// The dates this close below a withdrawn bar stay in doubt when the true time reaches them.
+const DOUBT_MS: u64 = 86_400_000;
 
 pub struct Expiry {
     /// The ledger's, as it will be when all that is logged is applied.
     before_ms: u64,
-    once_before_ms: u64,
+    withdrawn_ms: Vec<u64>,
     /// The date that was last found a leap away, and the steady time since which it is asked for.
     leap: Option<(u64, u64)>,
 }
 
 impl Expiry {
     pub fn new(ledger: &Ledger) -> Self {
-        let once_before_ms = ledger.extension.once_expired_before_ms;
-        Self { before_ms: ledger.expired_before_ms, once_before_ms, leap: None }
+        let withdrawn_ms = ledger.extension.withdrawn_bars_ms.clone();
+        Self { before_ms: ledger.expired_before_ms, withdrawn_ms, leap: None }
     }
 
     pub fn bars(&self, gtrid: &Gtrid) -> bool {
@@ -46,10 +48,19 @@ impl Expiry {
         self.bars(gtrid) && began_before(gtrid, ledger.expired_before_ms)
     }
 
-    /// Dated far ahead, and once barred: its decision may have been dropped. This changes as time
-    /// passes, so it proves no rollback.
-    pub fn is_doubtful(&self, gtrid: &Gtrid, now: Now) -> bool {
-        began_before(gtrid, self.once_before_ms) && !began_before(gtrid, now.wall_ms + LEAP_MS)
+    /// Whether a decision on it may have been dropped, so that having none proves nothing.
+    pub fn may_have_dropped(&self, gtrid: &Gtrid, now: Now) -> bool {
+        let was_barred = |&bar_ms: &u64| {
+            began_before(gtrid, bar_ms)
+                && (is_dated_ahead(gtrid, now)
+                    || !began_before(gtrid, bar_ms.saturating_sub(DOUBT_MS)))
+        };
+        self.bars(gtrid) || self.withdrawn_ms.iter().any(was_barred)
+    }
+
+    /// Only a bar that was or may be withdrawn covers it. It takes a logged abort to stop it for good.
+    pub fn is_from_wrong_clock(&self, gtrid: &Gtrid, now: Now) -> bool {
+        is_dated_ahead(gtrid, now) && self.may_have_dropped(gtrid, now)
     }
 
     pub fn check_expired(&self, gtrids: &[Gtrid], ledger: &Ledger) -> Result<(), Error> {
@@ -74,8 +85,8 @@ impl Expiry {
             let message = "by the primary's clock, no transaction of the future is barred: there is nothing to reset";
             return Err(Error::new(Code::Protocol, message));
         }
-        ledger.level().require(Level::TWO, "resetting the expiry")?;
-        self.once_before_ms = self.once_before_ms.max(self.before_ms);
+        require_level(ledger.level(), Level::TWO, "resetting the expiry")?;
+        self.withdrawn_ms.push(self.before_ms);
         // Those that were refused a moment ago stay barred.
         self.before_ms = now.wall_ms + SKEW_MS;
         Ok(Event::ResetExpiry { before_ms: self.before_ms })
@@ -89,7 +100,10 @@ impl Expiry {
         steady_ms: u64,
     ) -> Result<Option<Event>> {
         let page = page_before(body.before_ms, body, state)?;
-        for begun_ms in page.decisions.iter().filter_map(|decision| decision.gtrid.begun_ms()) {
+        let dates = page.decisions.iter().filter_map(|decision| decision.gtrid.begun_ms());
+        // The clock has come back.
+        self.leap.take_if(|(to_ms, _)| *to_ms >= body.before_ms);
+        for begun_ms in dates {
             if self.before_ms > 0 && begun_ms > self.before_ms + LEAP_MS {
                 self.leap.take_if(|(to_ms, _)| *to_ms != begun_ms);
                 let (_, since_ms) = *self.leap.get_or_insert((begun_ms, steady_ms));
@@ -132,6 +146,10 @@ fn page_before(before_ms: u64, body: &ExpireDecisions, state: &State) -> Result<
         decisions.push(ExpiredDecision { gtrid, participants });
     }
     Ok(DecisionPage { decisions, more: false })
+}
+
+fn is_dated_ahead(gtrid: &Gtrid, now: Now) -> bool {
+    gtrid.begun_ms().is_some_and(|begun_ms| begun_ms >= now.wall_ms + SKEW_MS)
 }
 
 fn began_before(gtrid: &Gtrid, before_ms: u64) -> bool {

@@ -58,6 +58,10 @@ impl Footprints {
         self.bytes
     }
 
+    pub fn keys(&self) -> usize {
+        self.keys
+    }
+
     pub fn memory_bytes(&self) -> usize {
         self.bytes + self.keys * KEY_MEMORY_BYTES
     }

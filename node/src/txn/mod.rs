@@ -56,7 +56,7 @@ pub mod validate;
 mod xa_states;
 mod xid_queue;
 
-pub use self::admission::disk_cost;
+pub use self::admission::{disk_cost, require_level};
 pub use self::answer_size::large_reply_bytes;
 pub use self::blocker::Blocker;
 pub use self::exchange::{

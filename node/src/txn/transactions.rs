@@ -400,7 +400,14 @@ impl Transactions {
             Ok(())
         };
         let answer = match request {
-            Request::Recover => Ok(inspector.list(&executor.shard).into()),
+            Request::Recover => {
+                let list = inspector.list(&executor.shard);
+                // To count the waiters, it has looked at every lock.
+                if executor.branches.locks.waiter_count() > 0 {
+                    executor.spend_on_locks(executor.branches.footprints.keys());
+                }
+                Ok(list.into())
+            }
             Request::Inspect(xid) => inspector.detail(&xid).map(Reply::from).ok_or_else(|| {
                 match executor.xids.ahead(&xid) {
                     0 => executor.outcomes.no_branch(&xid, None, ledger),

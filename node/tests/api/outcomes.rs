@@ -82,6 +82,9 @@ async fn a_shard_that_is_not_the_home_gives_the_homes_outcome() {
     east.xa(&done.xid, "commit", json!({})).await.ok();
     assert_eq!(east.post(&path, json!({})).await.ok()["outcome"], "committed");
 
+    east.put("/v1/admin/directory", json!({"shards": {"east": [east.url]}})).await.ok();
+    assert_eq!(east.post(&path, json!({})).await.ok()["outcome"], "expired");
+
     let nowhere = json!({"east": [east.url], "west": [site.url(9)]});
     east.put("/v1/admin/directory", json!({"shards": nowhere})).await.ok();
     let unknown = east.post(&path, json!({})).await.is(503, "XAER_RMFAIL");
@@ -155,13 +158,17 @@ async fn a_clock_that_was_a_year_ahead_bars_no_later_transaction() {
 
 #[tokio::test]
 async fn a_home_whose_bar_is_in_the_future_is_mended_and_still_denies_no_commit() {
+    tokio::join!(mend_a_bar_ahead_by(YEAR_MS), mend_a_bar_ahead_by(1_800_000));
+}
+
+async fn mend_a_bar_ahead_by(ahead_ms: u64) {
     let builder = Cluster::builder(BINARY).shards(&["east", "west"]).replicas(1);
     let cluster = builder.arg("--level=1").start().await;
     let (east, west) = (primary(&cluster, "east").await, primary(&cluster, "west").await);
-    let ahead = HalfDone::begun_at(now_ms() + YEAR_MS, &east, &west, json!([put("a", 1)])).await;
+    let ahead = HalfDone::begun_at(now_ms() + ahead_ms, &east, &west, json!([put("a", 1)])).await;
     ahead.decide(&west).await;
     east.xa(&ahead.xid, "commit", json!({})).await.ok();
-    let gtrids = expire(&west, now_ms() + YEAR_MS + 1).await;
+    let gtrids = expire(&west, now_ms() + ahead_ms + 1).await;
     west.post("/v1/admin/decisions/drop", json!({"gtrids": gtrids})).await.ok();
     let transfer = json!([put("b", 1), on("west", put("b", 1))]);
     let refusal = east.transact(transfer.clone()).await.is(503, "XAER_RMFAIL");

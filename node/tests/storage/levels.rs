@@ -143,8 +143,8 @@ fn any_event_can_carry_a_stamp_and_a_raise_is_seen_through_one() {
 
 #[test]
 fn a_request_that_needs_a_higher_level_is_told_how_to_get_there() {
-    assert!(Level::TWO.require(Level::TWO, "a stamp").is_ok());
-    let refusal = Level::ONE.require(Level::TWO, "a stamp").unwrap_err();
+    assert!(xashard::txn::require_level(Level::TWO, Level::TWO, "a stamp").is_ok());
+    let refusal = xashard::txn::require_level(Level::ONE, Level::TWO, "a stamp").unwrap_err();
     assert_eq!(refusal.code, Code::Protocol);
     assert!(refusal.message.contains("`xashard admin upgrade`"), "{refusal}");
 }

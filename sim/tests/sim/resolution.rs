@@ -165,6 +165,52 @@ fn a_transaction_across_shards_waits_for_a_lock_as_long_as_it_asked() {
 }
 
 #[test]
+fn a_transaction_that_may_wait_for_an_hour_is_not_barred_as_too_old_meanwhile() {
+    simulate(0, async {
+        let (east, west) = east_and_west().await;
+        call(&east, prepare("holder", &[put("slow", 0)])).await.unwrap();
+        let ops = vec![increment("slow").on("east"), increment("slow").on("west")];
+        let transact = Transact { ops, lock_wait_ms: Some(3_600_000) };
+        let coordinator = Coordinator::new(Client::APPLICATION);
+        let ((answer, _), _) = join(coordinator.transact("east", transact), async {
+            sleep(100).await;
+            transfer(Unlucky(|_| Mishap::None)).await.unwrap();
+            sleep(100).await;
+            assert_eq!(collect_at_west().await, 1);
+            call(&east, rollback("holder")).await.unwrap()
+        })
+        .await;
+        answer.unwrap();
+        assert_eq!(read(&west, "slow").await, Some(1));
+    });
+}
+
+#[test]
+fn a_reader_spares_a_transaction_of_many_steps_that_are_each_quick() {
+    simulate(0, async {
+        let mut shards = Vec::new();
+        for name in ["a", "b", "c", "d", "e", "f", "g"] {
+            shards.push(shard(name, 1).await);
+        }
+        let slow = Unlucky(|step| Mishap::Delayed(if step == Step::Other { 0 } else { 280 }));
+        let ops = shards.iter().map(|shard| increment("k").on(shard.name)).collect();
+        let coordinator = Coordinator::new(slow);
+        let transaction = async {
+            let transact = Transact { ops, lock_wait_ms: None };
+            let (answer, second_phase) = coordinator.transact("a", transact).await;
+            second_phase.run().await;
+            answer
+        };
+        let (answer, _) = join(transaction, async {
+            sleep(500).await;
+            Client::ADMIN.call("a", autocommit(&[get("k")])).await.ok()
+        })
+        .await;
+        answer.unwrap();
+    });
+}
+
+#[test]
 fn a_decision_is_kept_for_as_long_as_a_participant_may_need_it() {
     simulate(0, async {
         let (east, west) = east_and_west().await;

@@ -10,10 +10,10 @@ use std::ops::ControlFlow;
 
 use foldhash::fast::FixedState;
 
-use super::Owner;
 use super::holders::{Holders, Standing};
 use super::intervals::Search;
 use super::queue::Queue;
+use super::{Owner, count_step};
 use crate::format::Lock;
 
 const FIRST_STEPS: usize = 16;
@@ -28,15 +28,22 @@ pub struct Edge {
     pub for_its_turn: bool,
 }
 
-/// In the order of waiting.
-pub fn cycle_through(start: Owner, holders: &Holders, queue: &Queue) -> Option<Vec<Edge>> {
+/// In the order of waiting. It adds the steps that it takes to `steps`.
+pub fn cycle_through(
+    start: Owner,
+    holders: &Holders,
+    queue: &Queue,
+    steps: &mut usize,
+) -> Option<Vec<Edge>> {
     let budgets = (0..).map(|round| FIRST_STEPS << (2 * round));
     for steps_left in budgets.take_while(|&steps| steps <= MOST_STEPS) {
         for backwards in [true, false] {
             let (reached, frontier, searched) = Default::default();
             let mut walk =
                 Walk { holders, queue, start, backwards, steps_left, reached, frontier, searched };
-            match walk.run() {
+            let ended = walk.run();
+            *steps += steps_left - walk.steps_left;
+            match ended {
                 ControlFlow::Continue(()) => return None,
                 ControlFlow::Break(Stop::Closed) => return Some(walk.cycle()),
                 ControlFlow::Break(Stop::OutOfSteps) => {}
@@ -148,6 +155,7 @@ impl<'a> Walk<'a> {
     }
 
     fn step(&mut self) -> ControlFlow<Stop> {
+        count_step();
         self.steps_left -= 1;
         if self.steps_left == 0 {
             ControlFlow::Break(Stop::OutOfSteps)

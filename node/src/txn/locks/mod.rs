@@ -28,6 +28,9 @@ use crate::format::{Lock, Mode};
 
 pub type Owner = u64;
 
+/// Each jump costs a search. After so many, all waiters that hold locks jump at once.
+const SINGLE_JUMPS: usize = 3;
+
 #[derive(Debug, PartialEq)]
 pub enum Acquired {
     Granted,
@@ -41,6 +44,7 @@ pub struct LockTable {
     holders: Holders,
     queue: Queue,
     newly_contended: VecDeque<Owner>,
+    search_steps: usize,
 }
 
 impl LockTable {
@@ -90,6 +94,7 @@ impl LockTable {
                 self.grant(waiter, wait);
                 return Some(waiter);
             };
+            self.search_steps += 1;
             if wait.is_read() {
                 self.set_passive(waiter, self.lingering_blocker(waiter, &wait.locks[0]).is_some());
             }
@@ -161,6 +166,11 @@ impl LockTable {
         waiters
     }
 
+    /// The work done since the last call that no request's size accounts for.
+    pub fn take_search_steps(&mut self) -> usize {
+        std::mem::take(&mut self.search_steps)
+    }
+
     pub fn has_woken(&self) -> bool {
         self.queue.has_woken()
     }
@@ -218,13 +228,23 @@ impl LockTable {
     }
 
     fn is_deadlocked(&mut self, owner: Owner) -> bool {
-        while let Some(cycle) = deadlock::cycle_through(owner, &self.holders, &self.queue) {
+        let mut jumps = 0;
+        while let Some(cycle) =
+            deadlock::cycle_through(owner, &self.holders, &self.queue, &mut self.search_steps)
+        {
             // Turns only go back, so a cycle with a wait for a turn has one by a holder.
             let mut pairs = cycle.iter().zip(cycle.iter().cycle().skip(1));
             match pairs.find(|(before, edge)| !before.for_its_turn && edge.for_its_turn) {
-                Some((_, edge)) => self.queue.let_jump(edge.waiter),
                 None => return true,
+                Some((_, edge)) if jumps < SINGLE_JUMPS => self.queue.let_jump(edge.waiter),
+                Some(_) => {
+                    let mut waiters = self.queue.those_minding_turns();
+                    self.search_steps += waiters.len();
+                    waiters.retain(|waiter| !self.held(*waiter).is_empty());
+                    waiters.into_iter().for_each(|holder| self.queue.let_jump(holder));
+                }
             }
+            jumps += 1;
         }
         false
     }

@@ -91,6 +91,14 @@ impl Queue {
         self.parked.insert((blocker, wait.turn, waiter));
     }
 
+    /// In turn.
+    pub fn those_minding_turns(&self) -> Vec<Owner> {
+        let minding = self.waits.iter().filter(|(_, wait)| !wait.jumps);
+        let mut waiters = Vec::from_iter(minding.map(|(owner, _)| *owner));
+        waiters.sort_unstable_by_key(|owner| self.waits[owner].turn);
+        waiters
+    }
+
     /// From now on it waits only for holders.
     pub fn let_jump(&mut self, waiter: Owner) {
         self.waits.entry(waiter).and_modify(|wait| wait.jumps = true);

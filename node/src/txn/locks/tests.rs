@@ -349,3 +349,18 @@ fn a_large_request_passes_its_own_locks_and_many_holders_once() {
         assert_eq!(locks.acquire(0, scans.collect(), false), Granted);
     });
 }
+
+#[test]
+fn many_cycles_that_only_the_queues_order_makes_are_broken_in_proportion() {
+    assert_scales(|locks, count| {
+        let (scanner, wants_both) = (0, count + 1);
+        locks.acquire(scanner, key("a", Exclusive), false);
+        locks.acquire(wants_both, [key("a", Exclusive), key("b", Exclusive)].concat(), false);
+        for owner in 1..=count {
+            locks.acquire(owner, key(&own(owner), Exclusive), false);
+            assert_eq!(locks.acquire(owner, key("b", Shared), false), Waiting);
+        }
+        assert_eq!(locks.acquire(scanner, range("own", "own~", Shared), false), Waiting);
+        assert_eq!(granted(locks).len() as u64, count);
+    });
+}

@@ -162,7 +162,10 @@ class ResourceIT {
     for (Xid branch : listed) {
       resource.commit(branch, false);
     }
-    resource.rollback(xid);
+    // Its home does not exist, so only force can end it.
+    String force = "{\"heuristic\": true}";
+    assertEquals(200, Servers.send(0, "POST", "/v1/xa/" + xid + "/rollback", force).statusCode());
+    resource.forget(xid);
     assertEquals(0, resource.recover(XAResource.TMSTARTRSCAN | XAResource.TMENDRSCAN).length);
   }
 
