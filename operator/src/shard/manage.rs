@@ -24,7 +24,7 @@ pub async fn manage(context: &Context, shard: &Shard) -> anyhow::Result<Option<D
     let memory = context.memory(shard);
     let mut notes = memory.notes();
     match result {
-        Ok(Progress { has_acted, obstacle }) => {
+        Ok(Advanced { has_acted, obstacle }) => {
             (notes.failures, notes.obstacle) = (0, obstacle);
             Ok(Some(if has_acted { BUSY_PERIOD } else { PERIOD }))
         }
@@ -39,24 +39,24 @@ pub async fn manage(context: &Context, shard: &Shard) -> anyhow::Result<Option<D
     }
 }
 
-struct Progress {
+struct Advanced {
     has_acted: bool,
     obstacle: Option<Why>,
 }
 
 /// A part that fails does not hold up the others: a sick shard may need its volumes grown, and one
 /// with a faulty spec still needs its branches resolved.
-async fn advance(context: &Context, shard: &Shard) -> anyhow::Result<Progress> {
+async fn advance(context: &Context, shard: &Shard) -> anyhow::Result<Advanced> {
     let view = observe(context, shard).await;
     if shard.is_deleted() {
         let obstacle = finish_deletion(context, &view).await?;
-        return Ok(Progress { has_acted: false, obstacle });
+        return Ok(Advanced { has_acted: false, obstacle });
     }
     hold(context, shard).await?;
     let provisioned = if shard.spec.paused { Ok(()) } else { provision(context, &view).await };
     let has_acted = step(context, &view).await;
     provisioned.and(tend_branches(context, &view).await)?;
-    Ok(Progress { has_acted: has_acted?, obstacle: None })
+    Ok(Advanced { has_acted: has_acted?, obstacle: None })
 }
 
 async fn step(context: &Context, view: &View) -> anyhow::Result<bool> {

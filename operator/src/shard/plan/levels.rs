@@ -61,7 +61,9 @@ pub fn upgradable(view: &View) -> (bool, Why) {
 pub fn image_too_old(view: &View) -> Option<Why> {
     let (image, level) = (replica_image(&view.shard)?, view.level()?);
     let seen = view.supported_levels().into_iter().find(|seen| seen.image == image);
-    let refuses = |replica: &&Replica| replica.is_current && replica.refused_level == Some(level);
+    // One that answers has been mended since it last ended.
+    let refuses =
+        |it: &&Replica| it.is_current && it.status().is_none() && it.refused_level == Some(level);
     let fault = match (seen, view.replicas.iter().find(refuses)) {
         (Some(seen), _) if seen.level.unsigned_abs() < level => {
             format!("supports only level {}", seen.level)

@@ -272,4 +272,5 @@ fn a_roll_ends_at_the_first_pod_that_refuses_its_data() {
     check(3, &tried, "wait: ImageTooOld");
     after(&down(1), "wait: ImageTooOld");
     after(&new_spec, "restart east-2");
+    check(3, &[&at_level_2, &refuses], "wait: Ready");
 }
