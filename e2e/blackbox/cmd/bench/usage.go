@@ -21,14 +21,17 @@ func mostMemory(c *cluster.Cluster, field string) (most float64) {
 	return most
 }
 
-// cpuSeconds reads the process's own clock. The ticks of /proc/PID/stat are too coarse for a short load.
-func cpuSeconds(replica *cluster.Replica) float64 {
-	// The id that clock_getcpuclockid(3) gives.
-	clock := ^replica.Pid()<<3 | 2
-	var used syscall.Timespec
-	_, _, failure := syscall.Syscall(syscall.SYS_CLOCK_GETTIME, uintptr(clock), uintptr(unsafe.Pointer(&used)), 0)
-	must.Hold(failure == 0, "the processor time of %s cannot be read: %v", replica.Name, failure)
-	return float64(used.Nano()) / 1e9
+// cpuSeconds adds up the processes' own clocks. The ticks of /proc/PID/stat are too coarse for a short load.
+func cpuSeconds(replicas ...*cluster.Replica) (seconds float64) {
+	for _, replica := range replicas {
+		// The id that clock_getcpuclockid(3) gives.
+		clock := ^replica.Pid()<<3 | 2
+		var used syscall.Timespec
+		_, _, failure := syscall.Syscall(syscall.SYS_CLOCK_GETTIME, uintptr(clock), uintptr(unsafe.Pointer(&used)), 0)
+		must.Hold(failure == 0, "the processor time of %s cannot be read: %v", replica.Name, failure)
+		seconds += float64(used.Nano()) / 1e9
+	}
+	return seconds
 }
 
 // stolenSeconds is how long the host has kept this virtual machine's processors waiting.
