@@ -70,20 +70,23 @@ pub struct Branches {
 impl Branches {
     /// With the prepared branches of `ledger`, and their locks.
     pub fn restored(ledger: &Ledger, now_ms: u64) -> Self {
-        let mut branches = Self::default();
+        let (mut branches, mut held) = (Self::default(), Vec::new());
         for logged in ledger.branches.values().filter(|logged| logged.forced.is_none()) {
             branches.owners += 1;
             let (owner, prepared) = (branches.owners, &logged.prepared);
             let keys = prepared.writes.len() + prepared.other_locks.len();
-            let tables = prepared.writes.iter().map(|(written, _)| key::split(written).0);
-            let new_tables = tables.filter(|it| !ledger.tables.contains_key(*it)).map(Into::into);
+            let mut tables = Vec::from_iter(prepared.writes.iter().map(|(it, _)| key::split(it).0));
+            tables.dedup();
+            let new_tables =
+                tables.into_iter().filter(|it| !ledger.tables.contains_key(*it)).map(Into::into);
             let bytes = prepared.bytes() + keys * ROW_OVERHEAD_BYTES;
             branches
                 .footprints
                 .add(owner, Footprint { bytes, keys, new_tables: new_tables.collect() });
-            branches.locks.restore(owner, prepared.locks().collect());
-            branches.keep_prepared(owner, prepared, now_ms);
+            held.push((owner, prepared.home.is_some(), prepared.locks().collect()));
+            branches.list_prepared(owner, prepared, now_ms);
         }
+        branches.locks = LockTable::restored(held.into_iter());
         branches
     }
 
@@ -173,11 +176,17 @@ impl Branches {
     }
 
     pub fn keep_prepared(&mut self, owner: Owner, prepared: &Prepared, now_ms: u64) {
+        self.list_prepared(owner, prepared, now_ms);
+        if prepared.home.is_some() {
+            self.locks.await_home(owner);
+            self.deadlines.set(owner, now_ms + LINGER_MS);
+        }
+    }
+
+    fn list_prepared(&mut self, owner: Owner, prepared: &Prepared, now_ms: u64) {
         if prepared.home.is_some() {
             let (xid, resolve_at_ms) = (prepared.xid.clone(), now_ms + SILENCE_MS);
             self.awaiting_home.insert(owner, AwaitingHome { xid, resolve_at_ms, is_wanted: false });
-            self.locks.await_home(owner);
-            self.deadlines.set(owner, now_ms + LINGER_MS);
         }
         self.prepared_xids.insert(prepared.xid.clone(), owner);
     }

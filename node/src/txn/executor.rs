@@ -1,9 +1,10 @@
 //! A task's way from asking for locks to its event or its answer.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 
 use anyhow::Result;
+use foldhash::fast::RandomState;
 use xashard_client::wire::{Answer, Decided, Reply, Resolve};
 use xashard_client::{Code, Error, Gtrid, Xid};
 
@@ -378,13 +379,18 @@ impl Executor {
             },
             Ending::Prepare { home, .. } => {
                 self.preparing += 1;
-                let is_other = |lock: &&Lock| lock.end.is_some() || !open.writes.has(&lock.start);
+                let writes = open.writes.into_rows();
+                let written: HashSet<&[u8], RandomState> =
+                    writes.iter().map(|(key, _)| &**key).collect();
+                let is_other = |lock: &&Lock| lock.end.is_some() || !written.contains(&*lock.start);
+                let other_locks = locks.iter().filter(is_other).cloned().collect();
+                drop(written);
                 Event::Prepare(Arc::new(Prepared {
-                    other_locks: locks.iter().filter(is_other).cloned().collect(),
+                    other_locks,
                     xid: open.xid.expect("only a branch with an XID is prepared"),
                     home: home.map(Into::into),
                     prepared_ms: self.now.wall_ms,
-                    writes: open.writes.into_rows(),
+                    writes,
                 }))
             }
         }

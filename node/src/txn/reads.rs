@@ -34,10 +34,6 @@ impl Writes {
         self.rows.is_empty()
     }
 
-    pub fn has(&self, key: &[u8]) -> bool {
-        self.rows.contains_key(key)
-    }
-
     pub fn get(&self, key: &[u8], state: &State) -> Result<Option<Bytes>> {
         self.rows.get(key).map_or_else(|| state.get(key), |own| Ok(own.clone()))
     }

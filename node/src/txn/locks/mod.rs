@@ -48,6 +48,13 @@ pub struct LockTable {
 }
 
 impl LockTable {
+    /// With the locks that an earlier primary granted. Those owners that await a home linger already.
+    pub fn restored(held: impl Iterator<Item = (Owner, bool, Vec<Lock>)>) -> Self {
+        let standing = |awaits_home| if awaits_home { Standing::Lingers } else { Standing::Plain };
+        let held = held.map(|(owner, awaits_home, locks)| (owner, standing(awaits_home), locks));
+        Self { holders: Holders::of(held), ..Self::default() }
+    }
+
     /// With `urgent`, it waits for holders but not for its turn. A plain read asks for one lock.
     pub fn acquire(&mut self, owner: Owner, locks: Vec<Lock>, urgent: bool) -> Acquired {
         let mut wait = Wait::new(without_overlaps(locks), urgent);
@@ -71,11 +78,6 @@ impl LockTable {
         self.queue.park(owner, blocked_at, blocker);
         // Last in the queue and holding nothing, it is waited for by nobody.
         if holds_some && self.is_deadlocked(owner) { Acquired::Deadlock } else { Acquired::Waiting }
-    }
-
-    /// Grants locks without asking: they were granted before, by an earlier primary.
-    pub fn restore(&mut self, owner: Owner, locks: Vec<Lock>) {
-        self.holders.add(owner, locks);
     }
 
     /// Frees all that the owner holds and waits for.
