@@ -36,7 +36,7 @@ pub async fn find_outcome(
         return Err(Error::new(Code::NotFound, format!("transaction {gtrid} has no home; {why}")));
     }
     // Nothing is logged at first: most often some shard knows the home, or is it and has committed.
-    let mut aborts = false;
+    let (mut aborts, mut had_committed_branch) = (false, false);
     loop {
         let mut findings = FuturesUnordered::new();
         for shard in shards {
@@ -51,9 +51,14 @@ pub async fn find_outcome(
             }
         }
         let outcomes: Vec<Decided> = outcomes.into_iter().collect::<Result<_, _>>()?;
-        if has_committed_branch {
+        if had_committed_branch {
             // Its home has dropped the decision, or is none of these shards any more.
             return Ok(Verdict { code: Code::Ok, outcome: Decided::Expired, participants: vec![] });
+        }
+        if has_committed_branch {
+            // It may have committed since its home was asked.
+            had_committed_branch = true;
+            continue;
         }
         let is_undecided = |outcome: &Decided| *outcome == Decided::Undecided;
         let outcome = match outcomes.iter().filter(|outcome| is_undecided(outcome)).count() {
