@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures::future::join;
 use xashard::txn::Authority;
 use xashard_client::collector::collect;
-use xashard_client::resolver::{Resolved, Sweep, sweep};
+use xashard_client::resolver::{Resolved, Sweep, find_outcome, sweep};
 use xashard_client::wire::{Admin, Decided, Recover, Reply, Request, Transact, Verb};
 use xashard_client::{Code, Coordinator, Error, Secret, Transport};
 use xashard_sim::clock::{self, sleep, until};
@@ -337,5 +337,25 @@ fn a_restored_participant_does_not_take_a_dropped_decision_for_an_abort() {
 
         east.restore(&backup).await;
         assert_eq!(resolve_east().await, [Resolved::InDoubt]);
+    });
+}
+
+#[test]
+fn a_transaction_that_commits_during_the_search_for_its_home_is_not_called_expired() {
+    simulate(0, async {
+        let _shards = east_and_west().await;
+        let coordinator = Coordinator::new(Client::APPLICATION);
+        let mut transaction = coordinator.begin();
+        let gtrid = transaction.gtrid().clone();
+        transaction.run("west", vec![put("k", 1)]).await.unwrap();
+
+        let looks_late =
+            Unlucky(|step| if step == Step::Other { Mishap::Delayed(300) } else { Mishap::None });
+        let search = find_outcome(&looks_late, &["east", "west"], &gtrid, true);
+        let commit = async {
+            sleep(100).await;
+            transaction.decide().await.0.unwrap();
+        };
+        assert_eq!(join(search, commit).await.0.unwrap().outcome, Decided::Committed);
     });
 }
