@@ -16,6 +16,7 @@
 //! | `members`, `switchover` | The primary's steps toward other members, or another primary |
 //! | `checkpoints`, `retention`, `disk_room` | When rows go to the engines, and segments away |
 //! | `fresh_start` | Taking on a new state: `init`, a restore, a forced recovery, a clone |
+//! | `patience` | Slower elections while a very large branch is about |
 //! | `levels` | When the shard's level may rise, and the folder's must |
 //!
 //! # Hard rules
@@ -43,6 +44,7 @@ mod fresh_start;
 mod levels;
 mod listings;
 mod members;
+mod patience;
 mod prepared_tally;
 mod retention;
 mod stale_reads;
@@ -69,6 +71,7 @@ use self::levels::FolderLevel;
 pub use self::levels::{LevelRequest, Raise};
 use self::listings::Listings;
 use self::members::Taken;
+use self::patience::Patience;
 use self::prepared_tally::PreparedTally;
 use self::stale_reads::StaleReads;
 use self::switchover::Switchover;
@@ -103,6 +106,7 @@ pub struct Replica {
     disk_room: DiskRoom,
     answer_room: AnswerRoom,
     prepared: PreparedTally,
+    patience: Patience,
     directory_digest: String,
     stale_reads: StaleReads,
     checksums: Checksums,
@@ -125,6 +129,7 @@ impl Replica {
             disk_room: DiskRoom::new(config.reserve_bytes),
             answer_room: AnswerRoom(usize::MAX),
             prepared: PreparedTally::of(&state.ledger),
+            patience: Patience::of(&state.ledger),
             directory_digest: status::directory_digest(&state.ledger),
             stale_reads: StaleReads::default(),
             checksums: Checksums::default(),
@@ -216,7 +221,7 @@ impl Replica {
     }
 
     pub fn tick(&mut self) -> Result<()> {
-        if self.fresh_start.is_none() {
+        if self.fresh_start.is_none() && self.patience.tick(self.now.steady_ms) {
             self.consensus.tick();
             self.notice_lost_role();
         }
@@ -231,6 +236,7 @@ impl Replica {
     /// The sender must have proved who it is, and that it is of this shard's uid unless this replica is blank.
     pub fn message(&mut self, message: Message) {
         if self.fresh_start.is_none() && message.level() <= self.config.supported_level {
+            self.patience.note_received(message.event_bytes(), self.now.steady_ms);
             self.consensus.receive(message, self.has_room_for_events());
             self.notice_lost_role();
         }
@@ -469,6 +475,7 @@ impl Replica {
         self.checkpoints.reset(ledger.applied);
         self.folder_level = FolderLevel::new(level);
         self.prepared = PreparedTally::of(ledger);
+        self.patience = Patience::of(ledger);
         self.directory_digest = status::directory_digest(ledger);
         self.state = state;
         self.set_time(self.now);
@@ -580,7 +587,9 @@ impl Replica {
 
         let changes_directory = matches!(event, Event::Directory(_));
         let rows_before = self.state.rows.active_bytes();
-        self.prepared.follow(&self.state.apply(number, term, event)?);
+        let changed = self.state.apply(number, term, event)?;
+        self.prepared.follow(&changed);
+        self.patience.follow(&changed, self.now.steady_ms);
         if changes_directory {
             self.directory_digest = status::directory_digest(&self.state.ledger);
         }

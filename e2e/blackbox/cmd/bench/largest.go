@@ -53,6 +53,16 @@ func (t *trial) sendLargest() {
 			t.xa(0, "ops", api.Object{"ops": largePuts("second", 16), "then": "prepare"})
 			t.xa(0, "commit", nil)
 		}},
+		{"a branch of 800,000 keys", func() {
+			t.xa(1, "start", nil)
+			for part := range 8 {
+				t.xa(1, "ops", api.Object{"ops": opsOf(mostOps, func(number int) api.Op {
+					return api.Op{Op: "put", Table: "t", Key: fmt.Sprintf("%d%d", number, part), Value: 1}
+				})})
+			}
+			t.xa(1, "ops", api.Object{"then": "prepare"})
+			t.xa(1, "commit", nil)
+		}},
 	} {
 		var seconds float64
 		t.primary = t.East.Primary()
