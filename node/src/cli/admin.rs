@@ -95,7 +95,7 @@ pub async fn run(remote: &Remote, options: Options) -> Result<()> {
             let answer = remote.endpoint.reset_expiry().await?;
             return remote
                 .output
-                .done(&answer, "reset: transactions begun 2 s from now can commit");
+                .done(&answer, "new transactions can commit in 2 s; the bar was reset");
         }
         Command::Switchover { to } => (Admin::Switchover(Switchover { to }), "switched over"),
         Command::Checkpoint => (Admin::Checkpoint, "checkpoint written"),

@@ -28,6 +28,13 @@ struct Compared {
 }
 
 pub async fn run(remote: &Remote) -> Result<()> {
+    // A copy of a shard lists the original's members.
+    let status = remote.endpoint.status().await?;
+    ensure!(
+        status.primary.is_some() || status.uid.is_none(),
+        "{} knows no primary, so it may not know its shard's members: ask another replica",
+        status.name
+    );
     let mut result = compare(remote, LEADS[0]).await;
     for &lead in &LEADS[1..] {
         if result.as_ref().is_err_and(|error| matches!(error.code, Code::Invalid | Code::Protocol))

@@ -50,7 +50,7 @@ impl Raise {
             _ if level == present => Ok(None),
             true => Ok(Some(level)),
             false => refuse(format!(
-                "{objections}. Run a release that supports level {level} on every member, then try again"
+                "{objections}. Every member must be up, with a release that supports level {level}: see to that, then try again"
             )),
         }
     }

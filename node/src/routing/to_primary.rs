@@ -193,6 +193,9 @@ impl ToPrimary {
             Role::Blank => format!(
                 "this replica of shard {shard} is blank: initialise the shard, or add the replica to it"
             ),
+            _ if self.handle.routing_state().borrow().may_be_copy => format!(
+                "this replica of shard {shard} has not been reached at its member URL, so it knows no primary: try again; if it is a copy, adopt it with `xashard admin recover`"
+            ),
             _ => format!(
                 "this replica knows no working primary of shard {shard}: check that most of its replicas run, and try again"
             ),

@@ -62,6 +62,11 @@ impl Load<'_> {
         }
         self.admit_memory()?;
         let scans = ops.iter().filter(|op| matches!(op.action, Action::Scan(_))).count();
+        if scans > RANGE_LOCKS {
+            return Err(Error::too_large(format!(
+                "the request has {scans} scans: the limit is {RANGE_LOCKS}. Split it"
+            )));
+        }
         if scans > 0 {
             below(self.branches.locks.range_count() + scans - 1, RANGE_LOCKS, "range locks")?;
         }

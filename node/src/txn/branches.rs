@@ -31,7 +31,7 @@ pub struct Open {
     /// As its start gave it.
     pub timeout_ms: Option<u64>,
     pub lock_wait_ms: u64,
-    pub request: Option<UnderWay>,
+    pub request: Option<Box<UnderWay>>,
     ends_at_ms: u64,
 }
 

@@ -8,10 +8,11 @@
 use anyhow::Result;
 use xashard_client::resolver::ANY_UID;
 use xashard_client::wire::{Decided, Decision, Participant, Resolve, Verdict};
-use xashard_client::{Code, Error, Gtrid};
+use xashard_client::{Code, Error, Gtrid, Xid};
 
 use super::Now;
 use super::expiry::Expiry;
+use super::outcomes::took_part;
 use crate::format::Ledger;
 use crate::store::State;
 
@@ -63,12 +64,14 @@ impl Decisions {
             let message = format!("shard {shard} {why}, so it cannot speak for {gtrid}: {advice}");
             Ok(Err(Error::new(Code::NotFound, message)))
         };
-        let force = "find out the outcome and force it";
+        let force = "ask the home; if that is lost, find out the outcome and force it";
         let uid = asked.uid.as_deref();
         if uid.is_some_and(|uid| uid != ANY_UID && !ledger.lineage.includes(uid)) {
             return cannot_say("has another uid than the branch's home had", force);
         }
         let is_present_uid = uid == ledger.lineage.uid().map(|own| &**own);
+        let is_participant =
+            || Xid::on_shard(gtrid, shard).is_ok_and(|own| took_part(&own, shard, ledger));
         let outcome = match (state.decision(gtrid)?, uid) {
             (Some(Some(participants)), _) => {
                 let participants = participants.into_iter().map(Into::into).collect();
@@ -84,6 +87,12 @@ impl Decisions {
             (None, _) if self.expiry.is_expired(gtrid, ledger) => Decided::Expired,
             // No coordinator began it, so it can never be decided otherwise.
             (None, _) if gtrid.begun_ms().is_none() => Decided::Aborted,
+            (None, _) if is_present_uid && is_participant() => {
+                return cannot_say(
+                    "took part, but is not the home",
+                    "ask the home, or give no uid",
+                );
+            }
             (None, _) => Decided::Undecided,
         };
         Ok(Ok(verdict(outcome, vec![])))

@@ -22,7 +22,7 @@ use super::{Now, Ticket, admission, entity_tag};
 use crate::format::{EngineKind, Event, Ledger, Lock, Outcome, Prepared, key};
 use crate::store::State;
 
-/// What one turn may do: a thousand lookups, or 4 MiB of rows.
+/// What one turn may do: 500 lookups, or 4 MiB of rows.
 const TURN_EFFORT: Effort = 4 << 20;
 const LOCK_EFFORT: Effort = 256;
 
@@ -127,7 +127,7 @@ impl Executor {
     }
 
     pub fn give_up_waiting(&mut self, owner: Owner, code: Code, why: &str) {
-        let request = self.branches.get(owner).and_then(|open| open.request.as_ref());
+        let request = self.branches.get(owner).and_then(|open| open.request.as_deref());
         let Some((UnderWay { task, .. }, lock)) = request.zip(self.branches.locks.awaited(owner))
         else {
             return;
@@ -180,7 +180,7 @@ impl Executor {
     pub fn take_request(&mut self, owner: Owner) -> Option<UnderWay> {
         self.branches.get(owner)?;
         let open = self.branches.open(owner);
-        let request = open.request.take()?;
+        let request = *open.request.take()?;
         if let Some(xid) = &open.xid {
             self.xids.free(xid);
         }
@@ -192,7 +192,7 @@ impl Executor {
     fn put_off(&mut self, owner: Owner, request: UnderWay) {
         self.runnable_bytes += result_bytes(&request.task);
         let open = self.branches.open(owner);
-        open.request = Some(request);
+        open.request = Some(Box::new(request));
         if let Some(xid) = &open.xid {
             self.xids.occupy(xid);
         }

@@ -62,6 +62,7 @@ pub use self::blocker::Blocker;
 pub use self::exchange::{
     Answered, Authority, Conditions, HomeQuestion, Now, Output, Refusal, Ticket,
 };
+pub use self::ops::RESULT_BYTES;
 pub use self::outbox::AfterCommit;
 pub use self::precondition::{Precondition, Tags, entity_tag};
 pub use self::reads::{PlainRead, ROW_OVERHEAD_BYTES};

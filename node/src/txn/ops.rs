@@ -11,11 +11,11 @@ use super::reads::{ROW_OVERHEAD_BYTES, Writes, json, scanned, sent_bytes};
 use crate::format::{Lock, Mode, key};
 use crate::store::State;
 
-const RESULT_BYTES: usize = 64 << 20;
+pub const RESULT_BYTES: usize = 64 << 20;
 
-/// Work, counted in bytes read. Finding a row counts as a page, since it may read one from disk.
+/// Work, counted in bytes read. Finding a row counts as two pages, since it may read them from disk.
 pub type Effort = isize;
-pub const LOOKUP_EFFORT: Effort = 4 << 10;
+pub const LOOKUP_EFFORT: Effort = 8 << 10;
 /// Comparing JSON takes far longer than copying it.
 const CHECK_FACTOR: usize = 8;
 
@@ -104,7 +104,7 @@ impl OpsRun {
         let memory_bytes = if op.writes() { 0 } else { result_bytes(&result) };
         self.memory_bytes += memory_bytes;
         self.results.push(result);
-        let passed_bytes = writes.take_passed() * ROW_OVERHEAD_BYTES;
+        let passed_bytes = writes.take_passed_bytes();
         Ok(Ok(LOOKUP_EFFORT + (read_bytes + memory_bytes + passed_bytes) as Effort))
     }
 

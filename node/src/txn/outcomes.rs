@@ -13,7 +13,7 @@ use foldhash::fast::FixedState;
 use xashard_client::wire::{Finish, Verb};
 use xashard_client::{Code, Error, Gtid, Xid};
 
-use crate::format::{Ledger, Outcome, XidUse};
+use crate::format::{Ledger, Level, Outcome, XidUse};
 
 /// At least this many are remembered, and at most twice as many.
 const REMEMBERED: usize = 28_672;
@@ -32,6 +32,16 @@ impl Outcomes {
             self.older = mem::take(&mut self.newer);
         }
         self.newer.insert(XidUse::LastLogged.fingerprint(xid), outcome);
+    }
+
+    /// As `record`, for an outcome that the ledger has just taken.
+    pub fn record_logged(&mut self, xid: &Xid, outcome: Outcome, ledger: &Ledger) {
+        let fingerprint = || XidUse::LastLogged.fingerprint(xid);
+        let is_known = |map: &HashMap<_, _, _>| !map.is_empty() && map.contains_key(&fingerprint());
+        // From level 2 on the ledger's word is enough, unless an older one here would hide it.
+        if ledger.level() < Level::TWO || is_known(&self.newer) || is_known(&self.older) {
+            self.record(xid, Some(outcome));
+        }
     }
 
     /// The refusal of `verb`, or of a look at the branch, for an XID that has none.
@@ -71,8 +81,18 @@ pub fn needs_reuse_event(xid: &Xid, ledger: &Ledger) -> bool {
 
 /// Whether the next primary would call the XID rolled back, unless its commit is logged.
 pub fn is_logged_as_rolled_back(xid: &Xid, ledger: &Ledger) -> bool {
-    let logged = |which: XidUse| ledger.recent.get(xid, which);
-    logged(XidUse::Latest).or_else(|| logged(XidUse::LastLogged)) == Some(Outcome::RolledBack)
+    last_logged(xid, ledger) == Some(Outcome::RolledBack)
+}
+
+/// Whether the log shows that a shard's branch awaits another home, or has lately committed.
+pub fn took_part(xid: &Xid, shard: &str, ledger: &Ledger) -> bool {
+    let home = ledger.branches.get(xid).and_then(|logged| logged.prepared.home.as_ref());
+    home.is_some_and(|home| home.shard != shard)
+        || last_logged(xid, ledger) == Some(Outcome::Committed)
+}
+
+fn last_logged(xid: &Xid, ledger: &Ledger) -> Option<Outcome> {
+    ledger.recent.get(xid, XidUse::Latest).or_else(|| ledger.recent.get(xid, XidUse::LastLogged))
 }
 
 /// For a request that means only the branch prepared at `gtid`.

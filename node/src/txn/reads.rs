@@ -25,8 +25,8 @@ pub struct Writes {
     /// Keys among which its last scan found no row, and which that scan has locked. A branch that
     /// empties a queue row by row thus passes each deleted row once.
     known_empty: Range<Bytes>,
-    /// How many of its own writes its scans have passed.
-    passed: Cell<usize>,
+    /// What its scans have read and not returned: its own writes, and the row after each page.
+    passed_bytes: Cell<usize>,
 }
 
 impl Writes {
@@ -63,8 +63,8 @@ impl Writes {
         Ok(page)
     }
 
-    pub fn take_passed(&self) -> usize {
-        self.passed.take()
+    pub fn take_passed_bytes(&self) -> usize {
+        self.passed_bytes.take()
     }
 
     pub fn into_rows(self) -> Vec<RowWrite> {
@@ -74,7 +74,7 @@ impl Writes {
     fn page_of(&self, keys: &Range<Bytes>, limit: Option<usize>, state: &State) -> Result<Page> {
         let limit = limit.unwrap_or(DEFAULT_SCAN_ROWS).min(SCAN_ROWS);
         let own = self.rows.range::<Bytes, _>(keys.clone()).map(|(key, value)| {
-            self.passed.update(|passed| passed + 1);
+            self.passed_bytes.update(|passed| passed + ROW_OVERHEAD_BYTES);
             (key::split(key).1, value.as_deref())
         });
         let (mut rows, mut bytes) = (Vec::new(), 0);
@@ -83,6 +83,7 @@ impl Writes {
             let key = String::from_utf8(key.to_vec())?;
             bytes += sent_bytes(&key, value.len());
             if rows.len() == limit || bytes > PAGE_BYTES {
+                self.passed_bytes.update(|passed| passed + value.len());
                 return Ok(Page { rows, more: true });
             }
             rows.push(Row { key, value: json(&value)? });

@@ -162,9 +162,9 @@ impl Transactions {
             (None, _) => {}
         }
         if let Some(xid) = &xid {
-            if outcome.is_some() {
+            if let Some(outcome) = outcome {
                 executor.branches.forget_prepared(xid);
-                executor.outcomes.record(xid, outcome);
+                executor.outcomes.record_logged(xid, outcome, ledger);
             }
             executor.xids.free(xid);
         }

@@ -113,3 +113,11 @@ async fn tables_of_a_shard() {
     api.delete("/v1/tables/0").await.ok();
     api.transact(json!([write_to(TABLES)])).await.ok();
 }
+
+#[tokio::test]
+async fn scans_of_a_request() {
+    let (_cluster, api) = one_replica().await;
+    let scans = |count: usize| json!(vec![json!({"op": "scan", "table": "t"}); count]);
+    api.transact(scans(10_000)).await.ok();
+    api.transact(scans(10_001)).await.refuses(413, "scans");
+}

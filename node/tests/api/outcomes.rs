@@ -82,6 +82,8 @@ async fn a_shard_that_is_not_the_home_gives_the_homes_outcome() {
     east.xa(&done.xid, "commit", json!({})).await.ok();
     assert_eq!(east.post(&path, json!({})).await.ok()["outcome"], "committed");
 
+    east.post(&path, json!({"uid": east.status().await["uid"]})).await.is(404, "NOT_FOUND");
+
     east.put("/v1/admin/directory", json!({"shards": {"east": [east.url]}})).await.ok();
     assert_eq!(east.post(&path, json!({})).await.ok()["outcome"], "expired");
 

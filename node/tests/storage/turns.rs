@@ -4,7 +4,7 @@ use xashard::replica::Effect;
 use xashard::store::binlog::Writer;
 use xashard::txn::Authority;
 use xashard_client::Json;
-use xashard_client::wire::{Consistency, Request};
+use xashard_client::wire::{Action, Consistency, Op, Request, Scan, Transact};
 
 use crate::lone::Lone;
 
@@ -46,4 +46,22 @@ fn reads_that_one_event_wakes_take_more_turns_and_not_longer_ones() {
     let (served, most) = serve_waiting_reads(1_000);
     assert_eq!(served, 1_000);
     assert_eq!(serve_waiting_reads(10_001), (10_000, most));
+}
+
+#[test]
+fn scans_that_stop_at_a_large_row_are_charged_for_reading_it() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut lone = Lone::serve(dir.path());
+    lone.put("t", "a", "small");
+    lone.put("t", "b", &"x".repeat(1_000_000));
+    let scan = Op::new("t", Action::Scan(Scan { limit: Some(1), ..Scan::default() }));
+    let scans = Request::Transact(Transact { ops: vec![scan; 200], lock_wait_ms: None });
+    lone.replica.request(0, scans, Authority::Admin).unwrap();
+
+    let mut turns = 0;
+    while lone.replica.has_backlog() {
+        lone.replica.poll().unwrap();
+        turns += 1;
+    }
+    assert!(turns >= 30, "200 MB were read in {turns} turns");
 }
