@@ -45,7 +45,8 @@ impl Limits {
             self.max_connections = each_way;
         }
         self.surplus_connections = surplus as usize;
-        self.outgoing_connections = each_way.min(self.max_connections.max(4096)) as usize;
+        // A request that waits at the primary takes twice the memory on a replica that forwards it.
+        self.outgoing_connections = each_way.min(self.max_connections.max(4096) / 2) as usize;
         Ok(self)
     }
 
