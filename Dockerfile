@@ -2,8 +2,11 @@
 FROM rust:1.95-bookworm AS build
 WORKDIR /source
 COPY . .
-RUN mkdir /out && for program in xashard xashard-operator; do \
-      cargo rustc --locked --release --package "$program" --bin "$program" \
+# A release adds kubectl-xashard, and takes the programs out of this stage.
+ARG PROGRAMS="xashard xashard-operator"
+RUN mkdir /out && for program in $PROGRAMS; do \
+      case $program in xashard) package=xashard ;; *) package=xashard-operator ;; esac; \
+      cargo rustc --locked --release --package "$package" --bin "$program" \
         -- -C target-feature=+crt-static -C strip=symbols \
       && cp "target/release/$program" /out/ || exit 1; \
     done
