@@ -8,8 +8,10 @@
 //! # Hard rules
 //!
 //! - **The exit code claims only what is known.** 4 says that the request which failed had no
-//!   effect. If it may have had one, the code is 5, and the command does not send it again.
-//! - **Everything is printed through `output`**, which escapes what could steer a terminal.
+//!   effect. If it may have had one, the code is 5. A request is sent again only if that can do no
+//!   harm, and then through `failover`.
+//! - **Everything is printed through `output`**, which escapes what could steer a terminal. Only
+//!   a backup, and an export that goes to no terminal, are written as they are.
 //! - **Standard output holds the result alone**, as JSON with `--json`. Progress and errors go to
 //!   standard error.
 //!
@@ -20,14 +22,18 @@
 mod admin;
 mod backup;
 mod bench;
+mod bulk;
 mod compare;
 mod data;
 mod dev;
 mod drop_decisions;
 mod exit;
+mod failover;
 mod formation;
+mod input;
 mod offline;
 mod output;
+mod progress;
 mod remote;
 mod resolve;
 mod serve;
@@ -76,6 +82,10 @@ enum Command {
     Scan(At<data::List>),
     /// List a shard's tables
     Tables(RemoteFlags),
+    /// Write a table's rows as JSON Lines or CSV
+    Export(At<bulk::export::Options>),
+    /// Check a file of JSON Lines or CSV, then put its rows into a table
+    Import(At<bulk::import::Options>),
     /// Form, change and check a shard
     Admin(At<admin::Options>),
     /// Write a snapshot of a running shard to a file
@@ -135,6 +145,8 @@ fn run(command: Command) -> Result<()> {
         Command::Delete(at) => at.ask(data::delete),
         Command::Scan(at) => at.ask(data::scan),
         Command::Tables(flags) => ask(flags, data::tables),
+        Command::Export(at) => at.ask(bulk::export::run),
+        Command::Import(at) => at.ask(bulk::import::run),
         Command::Admin(at) => at.ask(admin::run),
         Command::Backup(at) => at.ask(backup::backup),
         Command::Restore(at) => at.ask(backup::restore),

@@ -78,7 +78,7 @@ pub fn table<const N: usize>(
 }
 
 /// Control characters, and those that end a line or change the direction of text.
-fn steers(character: char) -> bool {
+pub fn steers(character: char) -> bool {
     character.is_control()
         || matches!(character, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{206f}')
 }

@@ -28,6 +28,19 @@ pub struct RemoteFlags {
     output: Output,
 }
 
+#[derive(clap::Args)]
+pub struct OnShard {
+    /// The shard that holds the table, if that is not the one at --url
+    #[arg(long, value_name = "NAME")]
+    pub shard: Option<String>,
+}
+
+impl OnShard {
+    pub fn aim(&self, replica: Endpoint) -> Endpoint {
+        self.shard.iter().fold(replica, |replica, shard| replica.with_query("shard", shard))
+    }
+}
+
 pub struct Remote {
     pub endpoint: Endpoint,
     pub access: Access,

@@ -5,6 +5,7 @@ mod backup;
 mod bank;
 mod bench;
 mod branches;
+mod bulk;
 mod cli;
 mod coordinator;
 mod copies;

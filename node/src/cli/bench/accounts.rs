@@ -10,7 +10,7 @@ use xashard_client::wire::{
 };
 use xashard_client::{Client, Code, Error, Transport, limits};
 
-use super::progress;
+use crate::cli::progress;
 
 const OPENING_BALANCE: i64 = 1000;
 const LOAD_BATCH: u32 = 2000;

@@ -7,8 +7,8 @@ use futures::{StreamExt, TryStreamExt, stream};
 use xashard_client::wire::{Home, Op, Request, Status, Then, Verb, Work};
 use xashard_client::{Client, Error, Gtrid, Transport, Xid};
 
-use super::progress;
 use crate::cli::output::Output;
+use crate::cli::progress;
 
 pub struct Leftovers<'a> {
     pub shard: &'a str,

@@ -4,7 +4,6 @@
 mod accounts;
 mod connection;
 mod leave_prepared;
-mod progress;
 mod report;
 mod teller;
 
@@ -20,6 +19,7 @@ use self::accounts::Accounts;
 use self::connection::BareConnection;
 use self::report::BenchReport;
 use self::teller::{Quota, Tally, Teller, Workload};
+use super::progress;
 use super::remote::Remote;
 
 /// How long the last requests, or a replica that lags, may take.
