@@ -1,0 +1,176 @@
+"""The client of one shard and, through it, of all others."""
+
+import itertools
+import uuid
+from collections.abc import Awaitable, Callable, Iterable
+from typing import Any, ClassVar, Literal, Self, TypeVar
+from urllib.parse import urlencode
+
+from . import _input
+from ._errors import Error, OutcomeUnknown, Refused
+from ._network import AsyncNetwork, BlockingNetwork
+from ._replicas import Replicas
+from ._sender import Repeat, Request, Sender
+from ._store import AsyncStore, Batch
+from ._transaction import AsyncTransaction, commit
+from .ops import Op
+
+_T = TypeVar("_T")
+
+
+class AsyncClient(AsyncStore):
+    """Tasks of one event loop may share it. It connects when it is first used.
+
+    `urls` are of one shard's replicas; with `discover`, one is enough. All times are seconds:
+    `lock_wait` for locks, `timeout` for an answer beyond that, and `patience` for trying again
+    after a failure. With `idempotent`, each write gets a key that makes it safe to send again.
+    """
+
+    _network: ClassVar[type[AsyncNetwork | BlockingNetwork]] = AsyncNetwork
+
+    def __init__(
+        self,
+        urls: str | Iterable[str],
+        *,
+        token: str | None = None,
+        ca: _input.Ca | None = None,
+        shard: str | None = None,
+        discover: bool = True,
+        idempotent: bool = True,
+        lock_wait: float = 10,
+        timeout: float = 15,
+        patience: float = 15,
+    ) -> None:
+        for name, seconds in ("lock_wait", lock_wait), ("timeout", timeout), ("patience", patience):
+            _input.milliseconds(name, seconds)
+        if timeout == 0:
+            raise ValueError("`timeout` is 0, so no answer could come in time: give more seconds")
+        bases = [_input.base_url(url) for url in ([urls] if isinstance(urls, str) else urls)]
+        network = self._network(_input.tls_context(ca, bases))
+        replicas = Replicas(network, bases, token, shard, discover)
+        self._sender = Sender(network, replicas, timeout, patience)
+        self._idempotent = idempotent
+        self._lock_wait = lock_wait
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        """Closes its connections."""
+        await self._sender.network.close()
+
+    async def run(
+        self,
+        ops: Iterable[Op[Any]],
+        *,
+        idempotency_key: str | None = None,
+        lock_wait: float | None = None,
+    ) -> list[Any]:
+        """Runs ops as one transaction in one request, and gives their results.
+
+        Calls with the same `idempotency_key` take effect once, whichever process makes them.
+        """
+        batch = Batch(ops)
+        wait = self._lock_wait if lock_wait is None else lock_wait
+        body = {"ops": batch.fields, "lock_wait_ms": _input.milliseconds("lock_wait", wait)}
+        key: str | None
+        if idempotency_key is not None:
+            repeat, key = Repeat.WITH_REQUIRED_KEY, _input.idempotency_key(idempotency_key)
+        elif batch.only_reads():
+            repeat, key = Repeat.FREELY, None
+        elif self._idempotent:
+            repeat, key = Repeat.WITH_KEY, uuid.uuid4().hex
+        else:
+            repeat, key = Repeat.NEVER, None
+        request = Request("POST", "/v1/transactions", repeat, body, key, wait * batch.shard_count())
+        return batch.results(await self._sender.send(request))
+
+    def transaction(
+        self, *, timeout: float | None = None, lock_wait: float | None = None
+    ) -> AsyncTransaction:
+        """A transaction for one `with` block, which must end within `timeout` seconds."""
+        return AsyncTransaction(
+            self._sender, timeout, self._lock_wait if lock_wait is None else lock_wait
+        )
+
+    async def retry(
+        self,
+        work: Callable[[AsyncTransaction], Awaitable[_T]],
+        *,
+        attempts: int = 10,
+        timeout: float | None = None,
+        lock_wait: float | None = None,
+    ) -> _T:
+        """Runs `work` in a transaction, and starts over after an error that is `retryable`."""
+        if attempts < 1:
+            raise ValueError(f"`attempts` is {attempts}: give 1 or more")
+        for attempt in itertools.count(1):
+            try:
+                async with self.transaction(timeout=timeout, lock_wait=lock_wait) as transaction:
+                    result = await work(transaction)
+                break
+            except Error as error:
+                if not error.retryable or attempt >= attempts:
+                    raise
+            await self._sender.pause(attempt)
+        return result
+
+    async def repeat_commit(self, transaction_id: str) -> None:
+        """Settles an `OutcomeUnknown`: returns if it has committed, or raises `RolledBack`."""
+        await commit(self._sender, transaction_id, OutcomeUnknown("a commit's answer was lost"))
+
+    async def tables(self, *, shard: str | None = None) -> dict[str, str]:
+        """Gives each table's name with its engine."""
+        answer = await self._read("/v1/tables" + _query(shard=shard))
+        return {table["name"]: table["engine"] for table in answer["tables"]}
+
+    async def create_table(
+        self, table: str, *, engine: Literal["btree", "lsm"] = "btree", shard: str | None = None
+    ) -> None:
+        """Creates a table. A first write does too, with the default engine."""
+        target = _table_path(table) + _query(shard=shard)
+        await self._sender.send(Request("PUT", target, Repeat.NEVER, {"engine": engine}))
+
+    async def drop_table(self, table: str, *, shard: str | None = None) -> None:
+        """Drops a table and its rows."""
+        target = _table_path(table) + _query(shard=shard)
+        await self._sender.send(Request("DELETE", target, Repeat.NEVER))
+
+    async def _run_one(self, op: Op[_T]) -> _T:
+        """Runs a lone `get` or `scan` as a plain read, which takes no lock."""
+        fields = dict(op.fields)
+        kind = fields.pop("op")
+        if kind not in ("get", "scan"):
+            return await super()._run_one(op)
+        if "for_update" in fields:
+            raise ValueError("`for_update` locks nothing here: use it in a `transaction()`")
+        path = _table_path(fields.pop("table")) + "/keys"
+        if kind == "scan":
+            return op.read(await self._read(path + _query(**fields)))
+        path += "/" + _input.segment("key", fields.pop("key", None))
+        try:
+            return op.read({"found": True, "value": await self._read(path + _query(**fields))})
+        except Refused as error:
+            # A shard or a route that does not exist has the same code, and must not pass for this.
+            if error.code == "NOT_FOUND" and str(error).startswith("table "):
+                return op.read({"found": False})
+            raise
+
+    async def _read(self, target: str) -> Any:
+        return await self._sender.send(Request("GET", target, Repeat.FREELY))
+
+
+def _table_path(table: str) -> str:
+    return "/v1/tables/" + _input.segment("table", table)
+
+
+def _query(**fields: object) -> str:
+    given = {
+        name: "true" if value is True else value
+        for name, value in fields.items()
+        if value is not None
+    }
+    return "?" + urlencode(given) if given else ""
