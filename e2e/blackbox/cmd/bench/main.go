@@ -22,6 +22,7 @@ type bench struct {
 	seconds, longSeconds, repeats  int
 	patienceSeconds                int
 	accounts, keys, branches, size int
+	rows                           int
 }
 
 type section struct {
@@ -34,6 +35,7 @@ var sections = []section{
 	{"tail", (*bench).tail},
 	{"transfers", (*bench).transfers},
 	{"tls", (*bench).tls},
+	{"import", (*bench).importing},
 	{"idle", (*bench).idle},
 	{"scale", (*bench).scale},
 	{"prepared", (*bench).prepared},
@@ -56,6 +58,7 @@ func main() {
 	count(&b.accounts, "accounts", 100_000, "how many accounts the branches choose from")
 	count(&b.keys, "keys", 1_000_000, "the smaller size in the section scale; the larger is ten times that")
 	count(&b.branches, "branches", 100_000, "how many branches the section prepared leaves")
+	count(&b.rows, "rows", 1_000_000, "how many rows the section import loads")
 	count(&b.size, "size", 300, "the smaller number of clients in the sections growth and crowds; the larger is ten times that")
 	var names []string
 	for _, s := range sections {
