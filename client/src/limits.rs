@@ -16,3 +16,6 @@ pub const OPS: usize = 100_000;
 pub const BATCH_CALLS: usize = 256;
 /// The most that `timeout_ms` or `lock_wait_ms` may be.
 pub const WAIT_MS: u64 = 86_400_000;
+pub const IDEMPOTENCY_KEY_BYTES: usize = 255;
+/// The most results that are kept with an idempotency key.
+pub const KEPT_RESULT_BYTES: usize = 4 << 20;

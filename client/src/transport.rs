@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use crate::wire::{Reply, Request};
+use crate::wire::{Extras, Reply, Request};
 use crate::{Error, Secret};
 
 const ATTEMPTS: u32 = 3;
@@ -18,6 +18,23 @@ pub trait Transport: Clone + Send + Sync + 'static {
         shard: &str,
         request: Request,
     ) -> impl Future<Output = Result<Reply, Error>> + Send;
+
+    /// As [`call`](Self::call). A request with an idempotency key may be resent after all.
+    fn call_with(
+        &self,
+        shard: &str,
+        request: Request,
+        extras: Extras,
+    ) -> impl Future<Output = Result<Reply, Error>> + Send {
+        async move {
+            if !extras.is_empty() {
+                return Err(Error::invalid(
+                    "this transport carries no extras: implement `call_with`",
+                ));
+            }
+            self.call(shard, request).await
+        }
+    }
 
     fn sleep(&self, duration: Duration) -> impl Future<Output = ()> + Send {
         tokio::time::sleep(duration)

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use xashard::routing::check_with_home;
-use xashard::txn::{Answered, Authority, Refusal};
-use xashard_client::wire::{Reply, Request, Verb};
+use xashard::routing::{Once, OwnCore, check_with_home};
+use xashard::txn::{Answered, Authority, Conditions, Keyed, Refusal};
+use xashard_client::wire::{Home, Reply, Request, Verb};
 use xashard_client::{Error, Secret, Transport};
 
 use crate::check::claims;
@@ -39,35 +39,25 @@ impl Client {
             Request::Xa(_, Verb::Start(work)) => work.lock_wait_ms.filter(|ms| *ms > TIMEOUT_MS),
             _ => None,
         };
-        let answer = clock::start(carry(self.exchange(node.clone(), request)));
-        within(TIMEOUT_MS + long_wait_ms.unwrap_or(0), answer)
-            .await
-            .unwrap_or_else(|| Err(Error::outcome_unknown("timed out")))
+        let serving = answer(node.clone(), request, self.authority.into());
+        exchange(node, TIMEOUT_MS + long_wait_ms.unwrap_or(0), serving).await
     }
 
-    async fn exchange(self, node: Node, request: Request) -> Result<Reply, Error> {
-        let (weather, lost) = (weather(), || Error::outcome_unknown("the connection broke"));
-        sleep_us(weather.delay_us()).await;
-        if !node.is_up() {
-            return Err(Error::unavailable("the connection was refused"));
-        }
-        if chance(weather.loss) {
-            return Err(lost());
-        }
-        trace!("{} is asked {request:?}", node.name);
-        let asked = clock::now_us() as f64 / 1e3;
-        let note_answer = claims::asked(node.shard, &request);
-        let result = match serve(&node, request, self.authority).await {
-            Some(Ok(reply)) => Ok(reply),
-            Some(Err(Refusal::Error(error))) => Err(error),
-            Some(Err(Refusal::NotPrimary(_))) => Err(Error::unavailable("it is not the primary")),
-            Some(Err(Refusal::AskHome(question))) => panic!("{question:?} was checked already"),
-            None => Err(lost()),
+    /// As `send`, with an idempotency key. The replica coordinates, as a primary's node does.
+    pub async fn send_once(self, node: &Node, request: Request, key: &str) -> Result<Reply, Error> {
+        let (asked_us, mut conditions) = (clock::now_us(), Conditions::from(self.authority));
+        let keyed = Keyed::new(key.into(), &request, &conditions, node.shard);
+        let spans_shards =
+            request.ops().iter().any(|op| op.shard.as_ref().is_some_and(|it| it != node.shard));
+        let result = if spans_shards {
+            let once = Once::new(request, keyed, &conditions, node.shard);
+            exchange(node, TIMEOUT_MS, coordinate(node.clone(), once)).await
+        } else {
+            conditions.keyed = Some(Box::new(keyed));
+            exchange(node, TIMEOUT_MS, answer(node.clone(), request, conditions)).await
         };
-        note_answer(&result);
-        trace!("{} answers the request of {asked:.3}: {result:?}", node.name);
-        sleep_us(weather.delay_us()).await;
-        if chance(weather.loss) { Err(lost()) } else { result }
+        claims::answered_for_key(key, &result, asked_us);
+        result
     }
 
     /// Asks any replica that believes it is the primary, so deposed ones get their share.
@@ -107,10 +97,110 @@ impl Client {
     }
 }
 
+fn lost() -> Error {
+    Error::outcome_unknown("the connection broke")
+}
+
+/// Carries a request to `node`, where `serving` runs, and its result back.
+async fn exchange(
+    node: &Node,
+    timeout_ms: u64,
+    serving: impl Future<Output = Result<Reply, Error>> + 'static,
+) -> Result<Reply, Error> {
+    let node = node.clone();
+    let trip = clock::start(carry(async move {
+        let weather = weather();
+        sleep_us(weather.delay_us()).await;
+        if !node.is_up() {
+            return Err(Error::unavailable("the connection was refused"));
+        }
+        if chance(weather.loss) {
+            return Err(lost());
+        }
+        let result = serving.await;
+        sleep_us(weather.delay_us()).await;
+        if chance(weather.loss) { Err(lost()) } else { result }
+    }));
+    within(timeout_ms, trip).await.unwrap_or_else(|| Err(Error::outcome_unknown("timed out")))
+}
+
+async fn answer(node: Node, request: Request, conditions: Conditions) -> Result<Reply, Error> {
+    trace!("{} is asked {request:?}", node.name);
+    let asked = clock::now_us() as f64 / 1e3;
+    let note_answer = claims::asked(node.shard, &request);
+    let result = match serve(&node, request, conditions).await {
+        Some(Ok(reply)) => Ok(reply),
+        Some(Err(Refusal::Error(error))) => Err(error),
+        Some(Err(Refusal::NotPrimary(_))) => Err(Error::unavailable("it is not the primary")),
+        Some(Err(Refusal::AskHome(question))) => panic!("{question:?} was checked already"),
+        None => Err(lost()),
+    };
+    note_answer(&result);
+    trace!("{} answers the request of {asked:.3}: {result:?}", node.name);
+    result
+}
+
+async fn coordinate(node: Node, once: Once) -> Result<Reply, Error> {
+    let uid = node.look(|replica| replica.routing_state().uid).flatten().unwrap_or_default();
+    let place = network::nodes_of(node.shard).iter().position(|it| *it == node);
+    let within_node =
+        WithinNode { shard: node.shard, place: place.expect("it is attached"), life: node.life() };
+    let home = Home { shard: node.shard.into(), uid: uid.to_string() };
+    let (result, second_phase) = once.run(within_node, home).await;
+    second_phase.into_iter().for_each(|it| clock::spawn(carry(it.run())));
+    within_node.node()?;
+    result.map(Reply::from)
+}
+
+/// The transport of a coordinator in a replica's process. Once that has died, it sends nothing.
+#[derive(Clone, Copy)]
+struct WithinNode {
+    shard: &'static str,
+    place: usize,
+    life: u64,
+}
+
+impl WithinNode {
+    fn node(self) -> Result<Node, Error> {
+        let node = network::nodes_of(self.shard).swap_remove(self.place);
+        if node.life() == self.life { Ok(node) } else { Err(lost()) }
+    }
+}
+
+impl Transport for WithinNode {
+    async fn call(&self, shard: &str, request: Request) -> Result<Reply, Error> {
+        self.node()?;
+        Client::ADMIN.call(shard, request).await
+    }
+
+    async fn sleep(&self, duration: Duration) {
+        Client::ADMIN.sleep(duration).await;
+    }
+
+    fn now_ms(&self) -> u64 {
+        clock::wall_ms(self.node().map_or(0, |node| node.skew_ms.get()))
+    }
+
+    fn new_secret(&self) -> Secret {
+        Client::ADMIN.new_secret()
+    }
+}
+
+impl OwnCore for WithinNode {
+    fn call_core(
+        &self,
+        request: Request,
+        conditions: Conditions,
+    ) -> impl Future<Output = Result<Reply, Error>> + Send {
+        let node = self.node();
+        clock::start(carry(async move { answer(node?, request, conditions).await }))
+    }
+}
+
 /// As a node does, it asks a branch's home if the replica wants that. `None` if the process dies.
-async fn serve(node: &Node, request: Request, authority: Authority) -> Option<Answered> {
+async fn serve(node: &Node, request: Request, conditions: Conditions) -> Option<Answered> {
     let life = node.life();
-    let question = match node.ask(request, authority).await? {
+    let question = match node.ask(request, conditions).await? {
         Err(Refusal::AskHome(question)) => *question,
         answered => return Some(answered),
     };

@@ -101,7 +101,7 @@ pub fn start<T: 'static>(task: impl Future<Output = T> + 'static) -> Started<T> 
 /// It is `Send` even if its task is not.
 pub type Started<T> = Map<oneshot::Receiver<T>, fn(Result<T, oneshot::Canceled>) -> T>;
 
-pub(crate) fn sleep_us(delay_us: u64) -> impl Future<Output = ()> + Send {
+pub fn sleep_us(delay_us: u64) -> impl Future<Output = ()> + Send {
     let (alarm, rung) = oneshot::channel::<()>();
     after(delay_us, || drop(alarm));
     rung.map(drop)

@@ -3,10 +3,12 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use xashard::replica::{LevelRequest, Replica};
+use xashard::replica::{NodeRequest, Replica};
+use xashard::routing::deadlocks;
 use xashard::store::binlog::Record;
 use xashard::store::snapshot;
 use xashard::txn::Authority;
+use xashard_client::Json;
 use xashard_client::wire::{Admin, Members, Reply, Request, WantedMember};
 
 use crate::check::{Applied, Log, Versions, claims};
@@ -41,8 +43,8 @@ impl Shard {
     pub async fn form(name: &'static str, size: usize, settings: Settings) -> Self {
         let shard = Self::blank(name, size, settings);
         shard.machines[0].start();
-        let init = LevelRequest::Init { replicas: size, level: settings.level };
-        let answer = shard.machines[0].ask_about_levels(init).await;
+        let init = NodeRequest::Init { replicas: size, level: settings.level };
+        let answer = shard.machines[0].ask_as_node(init).await;
         assert!(matches!(answer, Some(Ok(_))), "{answer:?}");
         shard.settle().await;
         shard
@@ -98,6 +100,27 @@ impl Shard {
         let checksum = |node: &Node| node.look(|replica| snapshot::checksum(replica.state()).ok());
         let checksums: Vec<_> = self.members().iter().map(checksum).collect();
         assert!(checksums.iter().all(|sum| *sum == checksums[0]), "{checksums:?}");
+    }
+
+    /// One search for deadlocks among `all`, as its primary's node makes it.
+    pub async fn break_deadlocks(&self, all: &[Shard]) {
+        let Some(own) = self.present_primary() else { return };
+        let ask = async |name: String| {
+            let shard = all.iter().find(|shard| shard.name == name)?;
+            // A deposed primary is asked too.
+            let primaries = Vec::from_iter(shard.machines.iter().filter(|node| node.is_primary()));
+            let node = if name == self.name { &own } else { fastrand::choice(primaries)? };
+            let asking = async {
+                clock::sleep_us(network::weather().delay_us()).await;
+                Json::try_from(node.ask_as_node(NodeRequest::Waits).await?.ok()?).ok()?.to().ok()
+            };
+            within(STEP_TIMEOUT_MS, asking).await?
+        };
+        let names = || all.iter().map(|shard| shard.name.into()).collect();
+        for remedy in deadlocks::search(self.name, names, |name| ask(name)).await {
+            trace!("{} applies {remedy:?}", own.name);
+            own.ask_as_node(NodeRequest::EndWait(remedy)).await;
+        }
     }
 
     pub async fn back_up(&self) -> Vec<u8> {

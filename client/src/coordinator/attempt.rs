@@ -8,7 +8,8 @@ use super::uids::Uids;
 use super::{SecondPhase, keep_alive};
 use crate::resolver::ask_home;
 use crate::wire::{
-    Answer, Decided, Decision, Home, Outcome, Participant, Request, Then, Verb, Work,
+    Answer, Decided, Decision, FullWork, Home, Outcome, Participant, Request, Scans, Then, Verb,
+    Work,
 };
 use crate::{Code, Error, Gtrid, Transport, Xid};
 
@@ -20,8 +21,8 @@ pub(super) struct Attempt<T> {
     /// Always what would be right to send if the transaction ended now.
     pub ending: SecondPhase<T>,
     uids: Uids,
-    /// When the first request to prepare was sent.
-    preparing_since_ms: Option<u64>,
+    /// The home that the first request to prepare named, and when that was sent.
+    preparing: Option<(Home, u64)>,
 }
 
 impl<T: Transport> Attempt<T> {
@@ -32,7 +33,7 @@ impl<T: Transport> Attempt<T> {
         Self {
             ending: SecondPhase { transport, gtrid, secret, outcome, branches },
             uids,
-            preparing_since_ms: None,
+            preparing: None,
         }
     }
 
@@ -50,29 +51,28 @@ impl<T: Transport> Attempt<T> {
     }
 
     /// Starts the shard's branch or goes on with it. It must come before [`Self::decide`].
-    pub async fn work(&mut self, shard: &str, work: Work) -> Result<Answer, Error> {
-        let (then, home) = (work.then, work.home.clone());
-        let verb = self.enlist(shard, work);
-        self.note_prepare(home.as_ref());
+    pub async fn work(&mut self, shard: &str, work: FullWork) -> Result<Answer, Error> {
+        let then = work.then;
+        self.note_prepare(work.home.as_ref());
+        let (verb, scans) = self.enlist(shard, work);
         let others = self.ending.branches.keys().filter(|other| *other != shard);
-        let result = self.keeping_alive(others, home.as_ref(), self.send(shard, verb)).await;
+        let result = self.keeping_alive(others, self.send(shard, verb, scans)).await;
         self.record(shard, then, result)
     }
 
-    /// Ends all branches but the home's at once: each one prepares, or had only read.
+    /// Ends all open branches but the home's at once: each one prepares, or had only read.
     pub async fn prepare_all(&mut self, home: Option<&Home>) -> Result<(), Error> {
         self.note_prepare(home);
         let then = Some(Then::Prepare);
+        let open = self.ending.branches.iter().filter(|(_, prepare)| prepare.is_none());
         let is_participant = |shard: &&String| home.is_none_or(|home| home.shard != **shard);
-        let shards: Vec<String> =
-            self.ending.branches.keys().filter(is_participant).cloned().collect();
+        let shards = Vec::from_iter(open.map(|(shard, _)| shard).filter(is_participant).cloned());
         let mut prepares = Vec::new();
         for shard in &shards {
-            prepares.push(
-                self.send(shard, Verb::Ops(Work { then, home: home.cloned(), ..Work::default() })),
-            );
+            let verb = Verb::Ops(Work { then, home: home.cloned(), ..Work::default() });
+            prepares.push(self.send(shard, verb, Scans::new()));
         }
-        let results = self.keeping_alive(shards.iter(), home, join_all(prepares)).await;
+        let results = self.keeping_alive(self.ending.branches.keys(), join_all(prepares)).await;
         let mut all = Ok(());
         for (shard, result) in shards.iter().zip(results) {
             all = all.and(self.record(shard, then, result).map(drop));
@@ -82,7 +82,7 @@ impl<T: Transport> Attempt<T> {
 
     /// Runs the home's last `work` and commits it, with the decision. All other branches must be
     /// prepared. Returns `None` if it committed but the answer was lost.
-    pub async fn decide(&mut self, home: &Home, work: Work) -> Result<Option<Answer>, Error> {
+    pub async fn decide(&mut self, home: &Home, work: FullWork) -> Result<Option<Answer>, Error> {
         let prepared = self.ending.branches.iter().filter_map(|(shard, gtid)| {
             Some(Participant { shard: shard.clone(), gtid: gtid.clone()? })
         });
@@ -91,15 +91,14 @@ impl<T: Transport> Attempt<T> {
             secret: self.ending.secret,
             participants: prepared.collect(),
         };
-        let verb = self.enlist(
+        let (verb, scans) = self.enlist(
             &home.shard,
-            Work { then: Some(Then::Commit), decision: Some(decision), ..work },
+            FullWork { then: Some(Then::Commit), decision: Some(decision), ..work },
         );
         let starts_branch = matches!(verb, Verb::Start(_));
         // While the outcome is unknown, no branch may be told anything.
         let mut branches = std::mem::take(&mut self.ending.branches);
-        let participants = branches.keys().filter(|shard| **shard != home.shard);
-        let sent = self.keeping_alive(participants, Some(home), self.send(&home.shard, verb)).await;
+        let sent = self.keeping_alive(branches.keys(), self.send(&home.shard, verb, scans)).await;
         let result = match sent {
             Ok(answer) => Ok(Some(answer)),
             Err(error)
@@ -162,40 +161,44 @@ impl<T: Transport> Attempt<T> {
     }
 
     fn note_prepare(&mut self, home: Option<&Home>) {
-        if home.is_some() {
-            self.preparing_since_ms.get_or_insert_with(|| self.ending.transport.now_ms());
+        if let Some(home) = home {
+            self.preparing.get_or_insert_with(|| (home.clone(), self.ending.transport.now_ms()));
         }
     }
 
+    /// The home's own branch is never prepared, so it is left out of `shards`.
     fn keeping_alive<'a, R>(
         &'a self,
         shards: impl Iterator<Item = &'a String>,
-        home: Option<&'a Home>,
         step: impl Future<Output = R> + 'a,
     ) -> impl Future<Output = R> + 'a {
-        let (SecondPhase { transport, gtrid, .. }, shards) = (&self.ending, Vec::from_iter(shards));
-        let since_ms = self.preparing_since_ms;
+        let (SecondPhase { transport, gtrid, .. }, preparing) = (&self.ending, &self.preparing);
+        let is_participant =
+            |shard: &&String| preparing.as_ref().is_some_and(|(home, _)| home.shard != **shard);
+        let shards = Vec::from_iter(shards.filter(is_participant));
         async move {
-            match home.zip(since_ms).filter(|_| !shards.is_empty()) {
+            match preparing.as_ref().filter(|_| !shards.is_empty()) {
                 Some((home, since_ms)) => {
-                    keep_alive::during(step, transport, gtrid, home, &shards, since_ms).await
+                    keep_alive::during(step, transport, gtrid, home, &shards, *since_ms).await
                 }
                 None => step.await,
             }
         }
     }
 
-    fn enlist(&mut self, shard: &str, work: Work) -> Verb {
+    /// A branch takes its timeout only when it starts.
+    fn enlist(&mut self, shard: &str, work: FullWork) -> (Verb, Scans) {
+        let (work, scans) = work.split();
         if self.ending.branches.contains_key(shard) {
-            return Verb::Ops(work);
+            return (Verb::Ops(Work { timeout_ms: None, ..work }), scans);
         }
         self.ending.branches.insert(shard.into(), None);
-        Verb::Start(work)
+        (Verb::Start(work), scans)
     }
 
-    async fn send(&self, shard: &str, verb: Verb) -> Result<Answer, Error> {
+    async fn send(&self, shard: &str, verb: Verb, scans: Scans) -> Result<Answer, Error> {
         let request = Request::Xa(Xid::on_shard(&self.ending.gtrid, shard)?, verb);
-        self.ending.transport.call(shard, request).await?.try_into()
+        self.ending.transport.call_with(shard, request, scans.into()).await?.try_into()
     }
 
     fn record(

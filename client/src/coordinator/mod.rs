@@ -12,15 +12,18 @@ mod keep_alive;
 mod one_request;
 mod retry;
 mod second_phase;
+mod shares;
 mod transaction;
 mod uids;
+
+use std::time::Duration;
 
 pub use second_phase::SecondPhase;
 pub use transaction::Transaction;
 
 use self::attempt::Attempt;
 use self::uids::Uids;
-use crate::wire::{Answer, Decided, Home, Transact};
+use crate::wire::{Answer, Decided, FullTransact, Home, Scans, Transact};
 use crate::{Error, Gtrid, Transport};
 
 /// Begins transactions. It is cheap to clone.
@@ -37,7 +40,19 @@ impl<T: Transport> Coordinator<T> {
 
     /// An interactive transaction. Nothing is sent until its first op.
     pub fn begin(&self) -> Transaction<T> {
-        Transaction::new(self.attempt())
+        Transaction::new(self.attempt(), None)
+    }
+
+    /// As [`begin`](Self::begin), for a transaction that `home` decides even if it writes nothing
+    /// there. So whoever knows its gtrid can ask for its [`outcome`](Self::outcome) at any time.
+    /// It must commit within `timeout`.
+    pub fn begin_at(&self, home: Home, timeout: Duration) -> Transaction<T> {
+        let shard = home.shard.clone();
+        let mut attempt = Attempt::new(self.transport.clone(), Uids::of(home));
+        attempt.allow_for_waits(timeout.as_millis() as u64);
+        let mut transaction = Transaction::new(attempt, Some(shard));
+        transaction.set_timeout(timeout);
+        transaction
     }
 
     /// Runs and commits all ops at once. Those that name no shard run on `default_shard`.
@@ -47,6 +62,15 @@ impl<T: Transport> Coordinator<T> {
         &self,
         default_shard: &str,
         transact: Transact,
+    ) -> (Result<Answer, Error>, SecondPhase<T>) {
+        self.transact_full(default_shard, FullTransact::join(transact, &Scans::new())).await
+    }
+
+    /// As [`transact`](Self::transact), for scans with `before` or `reverse`.
+    pub async fn transact_full(
+        &self,
+        default_shard: &str,
+        transact: FullTransact,
     ) -> (Result<Answer, Error>, SecondPhase<T>) {
         let mut attempt = self.attempt();
         let result = one_request::run(&mut attempt, default_shard, transact).await;

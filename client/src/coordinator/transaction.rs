@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use super::SecondPhase;
 use super::attempt::Attempt;
-use crate::wire::{Action, Answer, Op, OpResult, Work};
-use crate::{Code, Error, Gtrid, Json, Transport};
+use super::shares::{Share, divide};
+use crate::wire::{Action, Answer, FullOp, FullWork, Home, Op, OpResult, Then};
+use crate::{Code, Error, Gtrid, Json, Secret, Transport};
 
 /// A serializable transaction. A shard is enlisted when it is first used, and the first one
 /// written to is the home.
@@ -22,12 +23,17 @@ pub struct Transaction<T> {
 }
 
 impl<T: Transport> Transaction<T> {
-    pub(super) fn new(attempt: Attempt<T>) -> Self {
-        Self { attempt, home: None, failure: None, timeout_ms: None, lock_wait_ms: None }
+    pub(super) fn new(attempt: Attempt<T>, home: Option<String>) -> Self {
+        Self { attempt, home, failure: None, timeout_ms: None, lock_wait_ms: None }
     }
 
     pub fn gtrid(&self) -> &Gtrid {
         &self.attempt.ending.gtrid
+    }
+
+    /// What its gtrid was made from.
+    pub fn secret(&self) -> Secret {
+        self.attempt.ending.secret
     }
 
     /// How long each branch that starts from now on may live unprepared; 60 s by default.
@@ -35,30 +41,39 @@ impl<T: Transport> Transaction<T> {
         self.timeout_ms = Some(timeout.as_millis() as u64);
     }
 
-    /// How long each later call may wait for locks; 10 s by default. This limit is what ends a
-    /// deadlock that spans shards.
+    /// How long each later call may wait for locks; 10 s by default.
     pub fn set_lock_wait(&mut self, lock_wait: Duration) {
         self.lock_wait_ms = Some(lock_wait.as_millis() as u64);
     }
 
     /// Runs `ops` on `shard` in one round trip, and returns one result for each.
     pub async fn run(&mut self, shard: &str, ops: Vec<Op>) -> Result<Vec<OpResult>, Error> {
-        self.check_alive()?;
-        if self.home.is_none() && ops.iter().any(Op::writes) {
-            self.home = Some(shard.into());
-        }
-        let starts = !self.attempt.ending.branches.contains_key(shard);
-        let timeout_ms = self.timeout_ms.filter(|_| starts);
-        let work = Work { ops, timeout_ms, lock_wait_ms: self.lock_wait_ms, ..Work::default() };
-        // This stays if the caller drops the future, when nobody knows which ops ran.
-        self.failure =
-            Some(Error::new(Code::RolledBack, "a call was cancelled: run the transaction again"));
-        let result = self.attempt.work(shard, work).await;
-        self.failure = result.as_ref().err().cloned();
-        if result.is_err() {
-            self.attempt.ending.deliver().await;
-        }
-        Ok(result?.results.unwrap_or_default())
+        let ops = ops.into_iter().map(FullOp::from).collect();
+        Ok(self.work(shard, ops, None).await?.results.unwrap_or_default())
+    }
+
+    /// Runs each op on the shard that it names, or else on `default_shard`. It takes one round trip
+    /// for each shard, in the order of their names.
+    pub async fn run_all(
+        &mut self,
+        default_shard: &str,
+        ops: Vec<FullOp>,
+    ) -> Result<Vec<OpResult>, Error> {
+        self.visit_shards(default_shard, ops, None).await
+    }
+
+    /// As [`run_all`](Self::run_all), when nothing but the commit or the rollback follows. If the
+    /// home is known by now, the other shards prepare as they go, which saves a round trip.
+    pub async fn run_last(
+        &mut self,
+        default_shard: &str,
+        ops: Vec<FullOp>,
+    ) -> Result<Vec<OpResult>, Error> {
+        let home = match &self.home {
+            Some(shard) => self.attempt.home(shard).await.ok(),
+            None => None,
+        };
+        self.visit_shards(default_shard, ops, home).await
     }
 
     pub async fn get(
@@ -122,7 +137,54 @@ impl<T: Transport> Transaction<T> {
         };
         let home = self.attempt.home(shard).await?;
         self.attempt.prepare_all(Some(&home)).await?;
-        Ok(self.attempt.decide(&home, Work::default()).await?.unwrap_or_default())
+        Ok(self.attempt.decide(&home, FullWork::default()).await?.unwrap_or_default())
+    }
+
+    async fn visit_shards(
+        &mut self,
+        default_shard: &str,
+        ops: Vec<FullOp>,
+        prepare_for: Option<Home>,
+    ) -> Result<Vec<OpResult>, Error> {
+        self.check_alive()?;
+        let mut results = vec![OpResult::default(); ops.len()];
+        for (shard, Share { places, ops }) in divide(ops, default_shard) {
+            let home = prepare_for.clone().filter(|home| home.shard != shard);
+            let answered = self.work(&shard, ops, home).await;
+            places.scatter(&mut answered.map_err(|error| places.relocate(error))?, &mut results);
+        }
+        Ok(results)
+    }
+
+    /// With a `home`, the shard's branch also prepares.
+    async fn work(
+        &mut self,
+        shard: &str,
+        ops: Vec<FullOp>,
+        home: Option<Home>,
+    ) -> Result<Answer, Error> {
+        self.check_alive()?;
+        if self.home.is_none() && ops.iter().any(|full| full.op.writes()) {
+            self.home = Some(shard.into());
+        }
+        let work = FullWork {
+            ops,
+            then: home.as_ref().map(|_| Then::Prepare),
+            hold_reads: home.is_some(),
+            home,
+            timeout_ms: self.timeout_ms,
+            lock_wait_ms: self.lock_wait_ms,
+            ..FullWork::default()
+        };
+        // This stays if the caller drops the future, when nobody knows which ops ran.
+        self.failure =
+            Some(Error::new(Code::RolledBack, "a call was cancelled: run the transaction again"));
+        let result = self.attempt.work(shard, work).await;
+        self.failure = result.as_ref().err().cloned();
+        if result.is_err() {
+            self.attempt.ending.deliver().await;
+        }
+        result
     }
 
     async fn run_one(&mut self, shard: &str, op: Op) -> Result<OpResult, Error> {

@@ -11,6 +11,10 @@ use crate::{Error, Transport};
 pub(super) struct Uids(Arc<Mutex<BTreeMap<String, String>>>);
 
 impl Uids {
+    pub fn of(Home { shard, uid }: Home) -> Self {
+        Self(Arc::new(Mutex::new([(shard, uid)].into())))
+    }
+
     pub async fn home(&self, transport: &impl Transport, shard: &str) -> Result<Home, Error> {
         let known = self.lock().get(shard).cloned();
         let uid = match known {

@@ -10,15 +10,15 @@ use super::batcher::Batcher;
 use super::encoded::Encoded;
 use super::replicas::{RETRY_PAUSE, Replicas};
 use super::{Access, Endpoint};
-use crate::wire::{Directory, Reply, Request};
-use crate::{Code, Error, Transport};
+use crate::wire::{Directory, Extras, Reply, Request};
+use crate::{Code, Error, Json, Transport};
 
 const DEFAULT_PATIENCE: Duration = Duration::from_secs(5);
 
 /// The [`Transport`] over HTTP. Clones share their connections.
 ///
 /// A request that certainly had no effect is offered to the shard's replicas in turn. One that may
-/// have had an effect is never sent again.
+/// have had an effect is sent again only if it has an idempotency key.
 #[derive(Clone)]
 pub struct Client {
     shards: Arc<BTreeMap<String, (Arc<Replicas>, Batcher)>>,
@@ -51,12 +51,58 @@ impl Client {
         Self { batches: true, ..self }
     }
 
-    async fn call_alone(&self, replicas: &Replicas, request: Request) -> Result<Reply, Error> {
-        let wants_primary = request == Request::Status;
-        let (encoded, began) = (Encoded::encode(request).await, Instant::now());
-        let mut tries: usize = 0;
+    /// As [`Endpoint::waits`], of the shard's primary.
+    pub async fn waits(&self, shard: &str) -> Result<Json, Error> {
+        self.offer(&self.shard(shard)?.0, &Encoded::waits(), false).await?.try_into()
+    }
+
+    fn shard(&self, shard: &str) -> Result<&(Arc<Replicas>, Batcher), Error> {
+        self.shards.get(shard).ok_or_else(|| {
+            let known = Vec::from_iter(self.shards.keys().map(String::as_str)).join(", ");
+            Error::new(Code::NotFound, format!("no shard is named {shard:?}: use one of [{known}]"))
+        })
+    }
+
+    async fn call_alone(
+        &self,
+        replicas: &Replicas,
+        request: Request,
+        extras: Extras,
+    ) -> Result<Reply, Error> {
+        let (wants_primary, has_key) =
+            (request == Request::Status, extras.idempotency_key.is_some());
+        let encoded = Encoded::encode(request, extras).await?;
+        let mut result = self.offer(replicas, &encoded, wants_primary).await;
+        if !(has_key && result.as_ref().is_err_and(Error::is_outcome_unknown)) {
+            return result;
+        }
+        let first_lost = Instant::now();
+        while result.as_ref().is_err_and(|error| error.code == Code::Unavailable)
+            && first_lost.elapsed() < self.patience
+        {
+            sleep(RETRY_PAUSE).await;
+            result = self.offer(replicas, &encoded, false).await;
+        }
+        // A failure says nothing of the try that was lost, which may yet arrive.
+        result.map_err(|error| match error.code {
+            Code::Duplicate => error,
+            code => Error::outcome_unknown(format!(
+                "one try lost its answer, and the last failed ({code}: {}): send it again with the same key",
+                error.message
+            )),
+        })
+    }
+
+    /// Asks one replica after another, for as long as the request has certainly had no effect.
+    async fn offer(
+        &self,
+        replicas: &Replicas,
+        encoded: &Encoded,
+        wants_primary: bool,
+    ) -> Result<Reply, Error> {
+        let (began, mut tries) = (Instant::now(), 0_usize);
         loop {
-            match replicas.ask(&encoded, wants_primary).await {
+            match replicas.ask(encoded, wants_primary).await {
                 Err(error) if error.another_replica_may_help() => {
                     tries += 1;
                     if tries >= replicas.count() {
@@ -73,12 +119,23 @@ impl Client {
 }
 
 impl Transport for Client {
-    async fn call(&self, shard: &str, request: Request) -> Result<Reply, Error> {
-        let (replicas, batcher) = self.shards.get(shard).ok_or_else(|| {
-            let known = Vec::from_iter(self.shards.keys().map(String::as_str)).join(", ");
-            Error::new(Code::NotFound, format!("no shard is named {shard:?}: use one of [{known}]"))
-        })?;
+    fn call(
+        &self,
+        shard: &str,
+        request: Request,
+    ) -> impl Future<Output = Result<Reply, Error>> + Send {
+        self.call_with(shard, request, Extras::default())
+    }
+
+    async fn call_with(
+        &self,
+        shard: &str,
+        request: Request,
+        extras: Extras,
+    ) -> Result<Reply, Error> {
+        let (replicas, batcher) = self.shard(shard)?;
         if self.batches
+            && extras.is_empty()
             && let Request::Xa(xid, verb) = &request
             && let Some(result) = batcher.call(replicas, xid, verb).await
             && !result.as_ref().is_err_and(Error::another_replica_may_help)
@@ -86,6 +143,6 @@ impl Transport for Client {
             return result.map(Reply::from);
         }
         // Boxed, so that a call in a batch does not carry this large future.
-        Box::pin(self.call_alone(replicas, request)).await
+        Box::pin(self.call_alone(replicas, request, extras)).await
     }
 }

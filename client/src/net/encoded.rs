@@ -5,7 +5,8 @@ use std::fmt::Display;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::Method;
+use http::header::{IF_MATCH, IF_NONE_MATCH};
+use http::{HeaderName, HeaderValue, Method};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -13,9 +14,13 @@ use tokio::task::spawn_blocking;
 
 use crate::wire::{
     Action, Admin, Answer, BranchDetail, BranchList, Checksum, Consistency, DecisionPage,
-    EventList, Op, Page, Progress, Reply, Request, Status, TableList, Verb, Verdict,
+    EventList, Extras, FullOp, FullTransact, Op, Page, Progress, Reply, Request, Scans, Status,
+    TableList, Verb, Verdict, Work,
 };
-use crate::{Error, Json, Xid, limits};
+use crate::{Code, Error, Json, Xid, limits};
+
+/// On a request: however often it is sent, it takes effect once.
+pub const IDEMPOTENCY_HEADER: &str = "idempotency-key";
 
 /// Dots are escaped too, since proxies drop the path segments `.` and `..`.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
@@ -30,6 +35,7 @@ pub(super) const LARGE_BYTES: usize = 256 << 10;
 pub(super) struct Encoded {
     method: Method,
     target: String,
+    headers: Vec<(HeaderName, HeaderValue)>,
     body: Bytes,
     /// How long a healthy replica may hold the request back.
     pub wait: Duration,
@@ -39,10 +45,12 @@ pub(super) struct Encoded {
     pub only_reads: bool,
     /// It frees locks, or is short and needed by those who do.
     pub urgent: bool,
+    /// What it uses that the first release lacks.
+    pub novelty: Option<&'static str>,
 }
 
 /// Whether encoding the ops would hold up the thread's other tasks.
-pub(super) fn are_large(ops: &[Op]) -> bool {
+pub(super) fn are_large<'a>(ops: impl IntoIterator<Item = &'a Op>) -> bool {
     let bytes = |op: &Op| match &op.action {
         Action::Put { key, value }
         | Action::Insert { key, value }
@@ -50,38 +58,78 @@ pub(super) fn are_large(ops: &[Op]) -> bool {
         Action::Scan(scan) => scan.prefix.iter().chain(&scan.after).map(String::len).sum(),
         action => action.key().map_or(0, str::len),
     };
-    ops.iter().map(|op| size_of::<Op>() + bytes(op)).sum::<usize>() > LARGE_BYTES
+    ops.into_iter().map(|op| size_of::<Op>() + bytes(op)).sum::<usize>() > LARGE_BYTES
 }
 
 impl Encoded {
-    pub async fn encode(request: Request) -> Self {
-        let ops: &[Op] = match &request {
-            Request::Xa(_, Verb::Start(work) | Verb::Ops(work)) => &work.ops,
-            Request::Transact(transact) => &transact.ops,
-            _ => &[],
-        };
-        if !are_large(ops) {
-            return Self::of(&request);
-        }
-        spawn_blocking(move || Self::of(&request)).await.expect("encoding does not panic")
+    pub async fn encode(request: Request, extras: Extras) -> Result<Self, Error> {
+        let is_large = are_large(request.ops());
+        aside_if(is_large, move || Self::of(&request, &extras)).await
     }
 
-    fn of(request: &Request) -> Self {
+    fn of(request: &Request, extras: &Extras) -> Result<Self, Error> {
         let branch = if let Request::Xa(xid, _) = request { Some(xid.clone()) } else { None };
         let urgent =
             request.frees_locks() || matches!(request, Request::Status | Request::Inspect(_));
-        Self { branch, only_reads: request.only_reads(), urgent, ..Self::form(request) }
+        let form = Self::form(request, &extras.scans);
+        let encoded = Self { branch, only_reads: request.only_reads(), urgent, ..form };
+        if extras.is_empty() { Ok(encoded) } else { encoded.add(extras, request) }
     }
 
-    fn form(request: &Request) -> Self {
+    fn add(mut self, extras: &Extras, request: &Request) -> Result<Self, Error> {
+        use Request::{CreateTable, Delete, DropTable, Get, Put, Scan, Tables, Transact};
+        let misplaced = |what: &str| Error::invalid(format!("this request takes no {what}"));
+        let writes_key = matches!(request, Put { .. } | Delete { .. });
+        let may_have_key = writes_key || matches!(request, Transact(_));
+        let is_of_tables = writes_key
+            || matches!(
+                request,
+                Get { .. } | Scan { .. } | Tables | CreateTable(..) | DropTable(_)
+            );
+        if !extras.scans.is_empty() {
+            self.novelty = Some("a scan with `before` or `reverse`");
+        }
+        if extras.shard.is_some() {
+            self.novelty =
+                Some(is_of_tables.then_some("`shard`").ok_or_else(|| misplaced("shard"))?);
+        }
+        let key_header = HeaderName::from_static(IDEMPOTENCY_HEADER);
+        for (name, what, value, is_taken) in [
+            (IF_MATCH, "If-Match", &extras.if_match, writes_key),
+            (IF_NONE_MATCH, "If-None-Match", &extras.if_none_match, writes_key),
+            (key_header, "Idempotency-Key", &extras.idempotency_key, may_have_key),
+        ] {
+            let Some(value) = value else { continue };
+            self.novelty = Some(is_taken.then_some(what).ok_or_else(|| misplaced(what))?);
+            let value = HeaderValue::try_from(value).map_err(|_| {
+                Error::invalid(format!("{what} holds a control character: take it out"))
+            })?;
+            self.headers.push((name, value));
+        }
+        if extras.idempotency_key.is_some() {
+            // It may wait for an earlier try, and again to learn how that ended.
+            self.wait = self.wait.saturating_mul(3);
+        }
+        // A replica that would ignore the headers refuses this parameter.
+        let conditional = (!self.headers.is_empty()).then_some(1);
+        Ok(self.query("shard", extras.shard.as_ref()).query("conditional", conditional))
+    }
+
+    fn form(request: &Request, scans: &Scans) -> Self {
         match request {
-            Request::Xa(xid, verb) => Self::xa(xid, verb),
+            Request::Xa(xid, verb) => Self::xa(xid, verb, scans),
             Request::Recover => Self::get::<BranchList>("/v1/xa"),
             Request::Inspect(xid) => Self::get::<BranchDetail>(format!("/v1/xa/{xid}")),
             Request::Transact(transact) => {
                 let shards: BTreeSet<_> = transact.ops.iter().map(|op| &op.shard).collect();
-                let mut encoded = Self::post::<Answer>("/v1/transactions", transact)
-                    .locking(transact.lock_wait_ms);
+                let path = "/v1/transactions";
+                let posted = match scans.is_empty() {
+                    true => Self::post::<Answer>(path, transact),
+                    false => {
+                        Self::post::<Answer>(path, &FullTransact::join(transact.clone(), scans))
+                    }
+                };
+                let mut encoded = posted.locking(transact.lock_wait_ms);
                 encoded.wait = encoded.wait.saturating_mul(shards.len() as u32);
                 encoded
             }
@@ -99,6 +147,8 @@ impl Encoded {
                 Self::get::<Page>(table_path(table) + "/keys")
                     .query("prefix", scan.prefix.as_ref())
                     .query("after", scan.after.as_ref())
+                    .query("before", scans.get(&0).and_then(|more| more.before.as_ref()))
+                    .query("reverse", scans.get(&0).and_then(|more| more.reverse.then_some(true)))
                     .query("limit", scan.limit)
                     .reading(consistency)
             }
@@ -116,7 +166,10 @@ impl Encoded {
     }
 
     pub fn take_http(&mut self) -> Result<http::Request<Bytes>, Error> {
-        let request = http::Request::builder().method(&self.method).uri(&self.target);
+        let mut request = http::Request::builder().method(&self.method).uri(&self.target);
+        for (name, value) in self.headers.drain(..) {
+            request = request.header(name, value);
+        }
         request.body(std::mem::take(&mut self.body)).map_err(|_| {
             let limit = limits::KEY_BYTES;
             Error::too_large(format!(
@@ -125,13 +178,37 @@ impl Encoded {
         })
     }
 
-    fn xa(xid: &Xid, verb: &Verb) -> Self {
-        let path = |verb: &str| format!("/v1/xa/{xid}/{verb}");
-        match verb {
-            Verb::Start(work) => {
-                Self::post::<Answer>(path("start"), work).locking(work.lock_wait_ms)
+    /// Tells a replica that does not know what was asked from a request that is wrong.
+    pub fn explain(&self, error: Error) -> Error {
+        let is_unknown = match error.code {
+            Code::Invalid => {
+                error.message.starts_with("unknown query parameter")
+                    || error.message.contains("unknown field")
             }
-            Verb::Ops(work) => Self::post::<Answer>(path("ops"), work).locking(work.lock_wait_ms),
+            Code::NotFound => error.message.starts_with("there is no route"),
+            _ => false,
+        };
+        let Some(what) = self.novelty.filter(|_| is_unknown) else { return error };
+        let message = format!(
+            "a replica is too old to heed {what}, so nothing was done: run a newer release on every member, then `xashard admin upgrade`"
+        );
+        Error::new(Code::Protocol, message)
+    }
+
+    fn xa(xid: &Xid, verb: &Verb, scans: &Scans) -> Self {
+        let path = |verb: &str| format!("/v1/xa/{xid}/{verb}");
+        let post_work = |verb: &str, work: &Work| {
+            let posted = if scans.is_empty() {
+                Self::post::<Answer>(path(verb), work)
+            } else {
+                let ops = FullOp::join(work.ops.clone(), scans);
+                Self::post::<Answer>(path(verb), &work.clone().with_ops(ops))
+            };
+            posted.locking(work.lock_wait_ms)
+        };
+        match verb {
+            Verb::Start(work) => post_work("start", work),
+            Verb::Ops(work) => post_work("ops", work),
             Verb::End(end) => Self::post::<Answer>(path("end"), end),
             Verb::Prepare(prepare) => Self::post::<Answer>(path("prepare"), prepare),
             Verb::Commit(finish) => Self::post::<Answer>(path("commit"), finish),
@@ -161,17 +238,22 @@ impl Encoded {
         }
     }
 
-    fn bare<R: DeserializeOwned + Into<Reply>>(method: Method, target: String) -> Self {
+    pub fn bare<R: DeserializeOwned + Into<Reply>>(method: Method, target: String) -> Self {
         let decode = |body: &[u8]| serde_json::from_slice(body).map(R::into);
-        let (body, wait, branch, only_reads, urgent) = Default::default();
-        Self { method, target, body, wait, decode, branch, only_reads, urgent }
+        let (headers, body, wait, branch, only_reads, urgent, novelty) = Default::default();
+        Self { method, target, headers, body, wait, decode, branch, only_reads, urgent, novelty }
+    }
+
+    /// The request for a shard's long waits for locks.
+    pub fn waits() -> Self {
+        Self { only_reads: true, urgent: true, ..Self::get::<Json>("/v1/admin/waits") }
     }
 
     fn get<R: DeserializeOwned + Into<Reply>>(target: impl Into<String>) -> Self {
         Self::bare::<R>(Method::GET, target.into())
     }
 
-    fn post<R: DeserializeOwned + Into<Reply>>(
+    pub fn post<R: DeserializeOwned + Into<Reply>>(
         target: impl Into<String>,
         body: &impl Serialize,
     ) -> Self {
@@ -187,7 +269,7 @@ impl Encoded {
         Self::bare::<Answer>(Method::DELETE, target).locking(None)
     }
 
-    fn locking(self, lock_wait_ms: Option<u64>) -> Self {
+    pub fn locking(self, lock_wait_ms: Option<u64>) -> Self {
         let wait = Duration::from_millis(lock_wait_ms.unwrap_or(limits::DEFAULT_LOCK_WAIT_MS));
         Self { wait, ..self }
     }
@@ -211,7 +293,15 @@ impl Encoded {
     }
 }
 
-fn escape(text: &str) -> impl Display {
+/// Runs `encode` on another thread if it `is_large`.
+pub(super) async fn aside_if<R: Send + 'static>(
+    is_large: bool,
+    encode: impl FnOnce() -> R + Send + 'static,
+) -> R {
+    if is_large { spawn_blocking(encode).await.expect("encoding does not panic") } else { encode() }
+}
+
+pub(super) fn escape(text: &str) -> impl Display {
     utf8_percent_encode(text, ESCAPED)
 }
 
@@ -226,7 +316,7 @@ fn key_path(table: &str, key: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::wire::Scan;
+    use crate::wire::{Scan, ScanExtras};
 
     #[test]
     fn keys_stay_text_in_a_url() {
@@ -240,15 +330,24 @@ mod tests {
         ];
         for (key, escaped) in keys {
             let request = Request::Delete { table: "a/b".into(), key: key.into() };
-            let http = Encoded::of(&request).take_http().unwrap();
+            let http = Encoded::of(&request, &Extras::default()).unwrap().take_http().unwrap();
             assert_eq!(http.uri().to_string(), format!("/v1/tables/a%2Fb/keys/{escaped}"));
         }
         let scan =
             Scan { prefix: Some("a&b +".into()), after: Some(String::new()), limit: Some(2) };
         let consistency = Consistency::Stale { min_gtid: None };
+        let request = Request::Scan { table: "t".into(), scan, consistency };
+        let extras = Extras::from(ScanExtras::new(Some("z&".into()), true)).on("w=");
         assert_eq!(
-            Encoded::of(&Request::Scan { table: "t".into(), scan, consistency }).target,
-            "/v1/tables/t/keys?prefix=a%26b%20%2B&after=&limit=2&consistency=stale"
+            Encoded::of(&request, &extras).unwrap().target,
+            "/v1/tables/t/keys?prefix=a%26b%20%2B&after=&before=z%26&reverse=true&limit=2&consistency=stale&shard=w%3D"
         );
+    }
+
+    #[test]
+    fn an_extra_that_a_replica_would_ignore_is_refused() {
+        let keyed = Extras::default().with_idempotency_key("k");
+        let refusal = Encoded::of(&Request::DropTable("t".into()), &keyed).err().unwrap();
+        assert_eq!(refusal.message, "this request takes no Idempotency-Key");
     }
 }

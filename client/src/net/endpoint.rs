@@ -22,10 +22,10 @@ use super::replicas::RETRY_PAUSE;
 use super::{Access, Address};
 use crate::limits::DEFAULT_LOCK_WAIT_MS;
 use crate::wire::{
-    Admin, Answer, Branch, BranchState, CallAnswer, Directory, FullStatus, Init, Reply, Request,
-    Status, Upgrade, Upgraded,
+    Admin, Answer, Branch, BranchState, CallAnswer, Directory, Extras, FullStatus, Init, Reply,
+    Request, Status, Upgrade, Upgraded,
 };
-use crate::{Code, Error, Xid};
+use crate::{Code, Error, Json, Xid};
 
 /// On an answer that was forwarded: the URL of the primary.
 pub const PRIMARY_HEADER: &str = "xashard-primary";
@@ -103,9 +103,14 @@ impl Endpoint {
     }
 
     pub async fn call(&self, request: Request) -> Result<Reply, Error> {
+        self.call_with(request, Extras::default()).await
+    }
+
+    /// It sends the request once, even if that has an idempotency key.
+    pub async fn call_with(&self, request: Request, extras: Extras) -> Result<Reply, Error> {
         let add =
             |encoded: Encoded, (name, value): &(&str, String)| encoded.query(name, Some(value));
-        self.follow(self.query.iter().fold(Encoded::encode(request).await, add)).await.0
+        self.follow(self.query.iter().fold(Encoded::encode(request, extras).await?, add)).await.0
     }
 
     pub async fn status(&self) -> Result<Status, Error> {
@@ -154,6 +159,11 @@ impl Endpoint {
         })
     }
 
+    /// What `GET /v1/admin/waits` says: who has long waited for whose locks.
+    pub async fn waits(&self) -> Result<Json, Error> {
+        self.follow(Encoded::waits()).await.0?.try_into()
+    }
+
     /// The shards that this replica knows, and the URLs of their replicas.
     pub async fn directory(&self) -> Result<Directory, Error> {
         self.json(Method::GET, "/v1/directory", Vec::new()).await
@@ -198,7 +208,10 @@ impl Endpoint {
         let sending =
             async { self.send_within(limit, extension, encoded.urgent, request?, |_| {}).await };
         match sending.await {
-            Ok(response) => self.read(response, encoded.decode).await,
+            Ok(response) => {
+                let (result, primary) = self.read(response, encoded.decode).await;
+                (result.map_err(|error| encoded.explain(error)), primary)
+            }
             Err(error) => (Err(error), None),
         }
     }

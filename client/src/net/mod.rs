@@ -7,6 +7,7 @@ mod batcher;
 mod client;
 mod encoded;
 mod endpoint;
+mod hosted;
 mod pool;
 mod replicas;
 
@@ -14,4 +15,5 @@ pub use access::{Access, crypto_provider, saved_text, unindented_pem};
 pub use address::{Address, Stream};
 pub use allowance::Allowance;
 pub use client::Client;
+pub use encoded::IDEMPOTENCY_HEADER;
 pub use endpoint::{Endpoint, PRIMARY_HEADER, SHARD_HEADER, refusal};

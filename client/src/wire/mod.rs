@@ -4,6 +4,8 @@ mod admin;
 mod batch;
 mod branch;
 mod decision;
+mod extras;
+mod hosted;
 mod level;
 mod op;
 mod status;
@@ -14,6 +16,8 @@ pub use admin::*;
 pub use batch::*;
 pub use branch::*;
 pub use decision::*;
+pub use extras::*;
+pub use hosted::*;
 pub use level::*;
 pub use op::*;
 pub use status::*;
@@ -76,6 +80,15 @@ pub enum Request {
 }
 
 impl Request {
+    /// Those of a transaction or of a branch's work.
+    pub fn ops(&self) -> &[Op] {
+        match self {
+            Self::Xa(_, Verb::Start(work) | Verb::Ops(work)) => &work.ops,
+            Self::Transact(transact) => &transact.ops,
+            _ => &[],
+        }
+    }
+
     /// Whether it ends a branch or lets one end, and brings no new work. A node takes such a
     /// request however busy it is.
     pub fn frees_locks(&self) -> bool {

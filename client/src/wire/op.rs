@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::{FullOp, ScanExtras};
 use crate::Json;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -170,6 +171,10 @@ pub struct OpFields {
     after: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     limit: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    before: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reverse: Option<bool>,
 }
 
 impl OpFields {
@@ -218,6 +223,8 @@ impl OpFields {
             ("prefix", self.prefix.is_some()),
             ("after", self.after.is_some()),
             ("limit", self.limit.is_some()),
+            ("before", self.before.is_some()),
+            ("reverse", self.reverse.is_some()),
         ];
         fields
             .iter()
@@ -266,5 +273,25 @@ impl From<Op> for OpFields {
                 Self { prefix, after, limit, ..named(OpName::Scan, None) }
             }
         }
+    }
+}
+
+impl TryFrom<OpFields> for FullOp {
+    type Error = String;
+
+    fn try_from(mut fields: OpFields) -> Result<Self, String> {
+        let scan = match fields.op {
+            OpName::Scan => {
+                ScanExtras::new(fields.before.take(), fields.reverse.take().unwrap_or_default())
+            }
+            _ => ScanExtras::default(),
+        };
+        Ok(Self::new(fields.try_into()?, scan))
+    }
+}
+
+impl From<FullOp> for OpFields {
+    fn from(FullOp { op, scan }: FullOp) -> Self {
+        Self { before: scan.before, reverse: scan.reverse.then_some(true), ..op.into() }
     }
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use xashard_client::wire::MemberId;
 use xashard_client::{Gtrid, Xid};
 
-use super::{Directory, EngineKind, Home, Level, Lock, Mode, Outcome, Participant};
+use super::{Directory, EngineKind, Home, Level, Lock, Mode, Outcome, Participant, Receipt};
 
 /// A key and the value that it gets, or `None` to delete it. Replaying one twice does no harm.
 pub type RowWrite = (Bytes, Option<Bytes>);
@@ -47,6 +47,18 @@ pub enum Event {
     /// Takes back a bar that a wrong clock put in the future.
     ResetExpiry {
         before_ms: u64,
+    },
+    /// As `CommitOnePhase`, and the receipt is kept under the idempotency key.
+    CommitWithReceipt {
+        xid: Option<Xid>,
+        writes: Vec<RowWrite>,
+        decision: Option<Vec<Participant>>,
+        receipt: Box<(String, Receipt)>,
+    },
+    /// So much time has passed for the receipts.
+    AgeReceipts {
+        by_ms: u64,
+        retention_ms: u64,
     },
 }
 
@@ -152,7 +164,10 @@ impl Event {
             | Self::Members(_)
             | Self::Directory(_)
             | Self::Raise(_) => Level::ONE,
-            Self::Reuse(_) | Self::ResetExpiry { .. } => Level::TWO,
+            Self::Reuse(_)
+            | Self::ResetExpiry { .. }
+            | Self::CommitWithReceipt { .. }
+            | Self::AgeReceipts { .. } => Level::TWO,
         }
     }
 
@@ -160,7 +175,7 @@ impl Event {
         match self {
             Self::Prepare(prepared) => Some(&prepared.xid),
             Self::Finish { xid, .. } | Self::Forget(xid) | Self::Reuse(xid) => Some(xid),
-            Self::CommitOnePhase { xid, .. } => xid.as_ref(),
+            Self::CommitOnePhase { xid, .. } | Self::CommitWithReceipt { xid, .. } => xid.as_ref(),
             _ => None,
         }
     }
@@ -169,7 +184,9 @@ impl Event {
     pub fn outcome(&self) -> Option<Outcome> {
         match self {
             Self::Finish { outcome, .. } => Some(*outcome),
-            Self::CommitOnePhase { .. } => Some(Outcome::Committed),
+            Self::CommitOnePhase { .. } | Self::CommitWithReceipt { .. } => {
+                Some(Outcome::Committed)
+            }
             _ => None,
         }
     }
@@ -181,7 +198,7 @@ impl Event {
             Self::Finish { outcome: Outcome::Committed, .. } => "commit",
             Self::Finish { outcome: Outcome::RolledBack, .. } => "rollback",
             Self::Forget(_) => "forget",
-            Self::CommitOnePhase { .. } => "commit_one_phase",
+            Self::CommitOnePhase { .. } | Self::CommitWithReceipt { .. } => "commit_one_phase",
             Self::Abort(_) => "decision",
             Self::ExpireDecisions { .. } => "expire_decisions",
             Self::DropDecisions(_) => "drop_decisions",
@@ -192,6 +209,7 @@ impl Event {
             Self::Raise(_) => "raise_level",
             Self::Reuse(_) => "reuse_xid",
             Self::ResetExpiry { .. } => "reset_expiry",
+            Self::AgeReceipts { .. } => "age_idempotency_keys",
         }
     }
 
@@ -213,10 +231,11 @@ impl Event {
                     .map_or("external".into(), |home| format!("home {}", home.shard));
                 format!("writes: {}; {owner}", prepared.writes.len())
             }
-            Self::CommitOnePhase { writes, decision: None, .. } => {
-                format!("writes: {}", writes.len())
-            }
-            Self::CommitOnePhase { writes, decision: Some(participants), .. } => {
+            Self::CommitOnePhase { writes, decision, .. }
+            | Self::CommitWithReceipt { writes, decision, .. } => {
+                let Some(participants) = decision else {
+                    return format!("writes: {}", writes.len());
+                };
                 let branches = participants
                     .iter()
                     .map(|branch| format!("{} at {}", branch.shard, branch.gtid));
@@ -234,6 +253,7 @@ impl Event {
             })),
             Self::Directory(directory) => list(directory.shards.keys().cloned()),
             Self::Raise(level) => format!("to level {level}"),
+            Self::AgeReceipts { by_ms, .. } => format!("by {by_ms} ms"),
         }
     }
 }

@@ -20,15 +20,23 @@ pub fn split(key: &[u8]) -> (&str, &[u8]) {
 }
 
 /// The keys that a scan could return, whatever its limit.
-pub fn scanned(table: &str, prefix: &str, after: Option<&str>) -> Range<Bytes> {
+pub fn scanned(
+    table: &str,
+    prefix: &str,
+    after: Option<&str>,
+    before: Option<&str>,
+) -> Range<Bytes> {
     let first = join(table, prefix);
-    let end = Bytes::from([&first[..], &[PAST_ALL_TEXT]].concat());
+    let mut end = Bytes::from([&first[..], &[PAST_ALL_TEXT]].concat());
+    if let Some(before) = before {
+        end = join(table, before).clamp(first.clone(), end);
+    }
     let after = after.map(|after| join(table, &format!("{after}\0")));
     after.unwrap_or_default().clamp(first, end.clone())..end
 }
 
 pub fn whole_table(table: &str) -> Range<Bytes> {
-    scanned(table, "", None)
+    scanned(table, "", None, None)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
@@ -59,6 +67,11 @@ impl Lock {
     /// Held while a decision is logged, so that the first writer wins. No table has the empty name.
     pub fn decision(gtrid: &Gtrid) -> Self {
         Self::key([&[0], gtrid.as_bytes()].concat().into(), Mode::Exclusive)
+    }
+
+    /// Held from the lookup of an idempotency key to the commit. No table's name has a control character.
+    pub fn receipt(key: &str) -> Self {
+        Self::key(join("\u{1}", key), Mode::Exclusive)
     }
 
     /// Whether `key` is not past the lock's last key.

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use xashard_client::{Gtid, Xid};
 
-use super::{Directory, EngineKind, Level, Membership, Outcome, Prepared, Recent, TableId, XidUse};
+use super::{
+    Directory, EngineKind, Level, Membership, Outcome, Prepared, Receipts, Recent, TableId, XidUse,
+};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Ledger {
@@ -34,6 +36,7 @@ pub struct Extension {
     pub level: Level,
     /// Each `expired_before_ms` that was taken back. Decisions up to it may have been dropped.
     pub withdrawn_bars_ms: Vec<u64>,
+    pub receipts: Receipts,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -91,10 +94,28 @@ impl Ledger {
     }
 
     pub fn create_table(&mut self, name: &str, engine: EngineKind) -> TableId {
-        self.tables_created += 1;
-        let id = TableId { engine, number: self.tables_created };
+        let id = self.new_table_id(engine);
         self.tables.insert(name.to_owned(), id);
         id
+    }
+
+    /// Where new receipts go. Most lookups are for a key that is absent, which the `lsm`'s filters
+    /// answer without a read.
+    pub fn table_for_receipts(&mut self) -> TableId {
+        let newer = self.extension.receipts.newer;
+        let newer = newer.unwrap_or_else(|| self.new_table_id(EngineKind::Lsm));
+        *self.extension.receipts.newer.insert(newer)
+    }
+
+    /// Every table that has rows, those without names included.
+    pub fn table_ids(&self) -> impl Iterator<Item = TableId> {
+        let unnamed = [TableId::DECISIONS].into_iter().chain(self.extension.receipts.tables());
+        unnamed.chain(self.tables.values().copied())
+    }
+
+    fn new_table_id(&mut self, engine: EngineKind) -> TableId {
+        self.tables_created += 1;
+        TableId { engine, number: self.tables_created }
     }
 }
 

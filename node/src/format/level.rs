@@ -6,7 +6,7 @@
 //! | Level | Adds |
 //! |---|---|
 //! | 1 | Nothing: it is what the first release reads and writes. |
-//! | 2 | The ledger's [`Extension`](super::Extension), a [`Stamp`](super::Stamp) on any event, and the events `Reuse` and `ResetExpiry` |
+//! | 2 | The ledger's [`Extension`](super::Extension), a [`Stamp`](super::Stamp) on any event, and the events from `Reuse` on |
 //!
 //! # What keeps an older program out
 //!

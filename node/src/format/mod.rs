@@ -13,7 +13,7 @@
 //! | A segment | [`Frame`]s: a [`Header`], then [`Record`]s, each of which holds an [`Event`] |
 //! | The checkpoint | One [`Checkpoint`], with the [`History`] of the binlog and the [`Ledger`] |
 //! | A clone or backup | The [`Ledger`], then [`SnapshotPart`]s |
-//! | An engine | Rows by [`TableId`], [`StoredDecision`]s among them, and one [`EngineMark`] |
+//! | An engine | Rows by [`TableId`], [`StoredDecision`]s and [`StoredReceipt`]s among them, and one [`EngineMark`] |
 //!
 //! # Hard rules
 //!
@@ -37,6 +37,7 @@ pub mod key;
 mod ledger;
 mod level;
 mod peer;
+mod receipt;
 mod recent;
 mod values;
 
@@ -54,6 +55,7 @@ pub use self::key::{Lock, Mode};
 pub use self::ledger::{Extension, Ledger, Lineage, Logged};
 pub use self::level::{Level, TooNew};
 pub use self::peer::Greeting;
+pub use self::receipt::{KeptResult, Receipt, Receipts, StoredReceipt};
 pub use self::recent::{Recent, XidUse};
 pub use self::values::{
     Directory, EngineKind, Home, Outcome, Participant, StoredDecision, TableId,
@@ -172,7 +174,7 @@ pub fn check_record(input: &mut impl Read, mut each: impl FnMut(&[u8])) -> Resul
     Ok(())
 }
 
-fn encode_in_pieces(value: &impl Serialize, each: impl FnMut(&[u8])) {
+pub fn encode_in_pieces(value: &impl Serialize, each: impl FnMut(&[u8])) {
     struct Pieces<F>(F);
     impl<F: FnMut(&[u8])> Flavor for Pieces<F> {
         type Output = ();

@@ -5,38 +5,37 @@ use std::sync::{Arc, LazyLock};
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
 use http::header::{CONTENT_SECURITY_POLICY, X_CONTENT_TYPE_OPTIONS};
-use xashard_client::wire::{Directory, Reply, Request, Verb};
+use xashard_client::wire::{Directory, Reply, Request, Scans};
 use xashard_client::{Code, Error};
 
 use super::admitted::{Admitted, RouteState};
 use super::body::{BodyLimit, OP_BYTES};
+use super::connection::Connection;
 use super::parameters::Parameters;
 use super::response::{self, JSON, TEXT};
 use super::{etag, openapi};
 use crate::routing::Served;
+use crate::txn::Keyed;
 
 const PAGE_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
     connect-src 'self'; img-src data:; form-action 'none'; frame-ancestors 'none'; base-uri 'none'";
 
-pub type Parse = Arc<dyn Fn(&Parameters, &[u8]) -> Result<Request, Error> + Send + Sync>;
+pub type Parse = Arc<dyn Fn(&Parameters, &[u8]) -> Result<(Request, Scans), Error> + Send + Sync>;
 
 /// Every route that is one [`Request`].
 pub async fn call(mut admitted: Admitted, parse: Parse, limit: BodyLimit) -> Response {
     let Admitted { state, connection, parameters, body, .. } = &mut admitted;
     let parameters = parameters.clone();
     let parse = move |body: &[u8]| {
-        let request = parse(&parameters, body)?;
-        let ops = match &request {
-            Request::Xa(_, Verb::Start(work) | Verb::Ops(work)) => work.ops.len(),
-            Request::Transact(transact) => transact.ops.len(),
-            _ => 0,
+        let parsed = parse(&parameters, body)?;
+        let bytes = parsed.0.ops().len() * OP_BYTES;
+        Ok((parsed, bytes))
+    };
+    let ((request, scans), share) =
+        match state.server.bodies.read(body, limit, connection, parse).await {
+            Ok(read) => read,
+            Err(error) => return admitted.conclude(Err(error)),
         };
-        Ok((request, ops * OP_BYTES))
-    };
-    let (request, share) = match state.server.bodies.read(body, limit, connection, parse).await {
-        Ok(read) => read,
-        Err(error) => return admitted.conclude(Err(error)),
-    };
     // Who ends a branch by hand looks at it first, and these two never wait for a lock.
     let is_urgent =
         request.frees_locks() || matches!(request, Request::Status | Request::Inspect(_));
@@ -44,7 +43,13 @@ pub async fn call(mut admitted: Admitted, parse: Parse, limit: BodyLimit) -> Res
         return admitted.conclude(Err(error));
     }
 
-    let Admitted { state, connection, requester, parameters, .. } = admitted;
+    let Admitted { state, connection, mut requester, parameters, idempotency_key, .. } = admitted;
+    requester.conditions.scans = scans;
+    if let Some(key) = idempotency_key {
+        let shard = requester.other_shard.as_deref().unwrap_or(state.server.dispatcher.shard());
+        requester.conditions.keyed =
+            Some(Box::new(Keyed::new(key, &request, &requester.conditions, shard)));
+    }
     let Served { result, primary_url, share } =
         state.server.dispatcher.answer(request, &requester).await;
     state.count(parameters.xid_text(), requester.sender, result.as_ref());
@@ -67,6 +72,31 @@ pub async fn call(mut admitted: Admitted, parse: Parse, limit: BodyLimit) -> Res
         (Err(error), None) => response::failure(&error),
     };
     response::forwarded((tag, response).into_response(), primary_url)
+}
+
+/// Counts and sends what another handler came to.
+pub async fn respond(admitted: Admitted, served: Result<Served, Error>) -> Response {
+    let Admitted { state, connection, requester, .. } = admitted;
+    let served = served.unwrap_or_else(|error| Err(error).into());
+    state.count(None::<&str>, requester.sender, served.result.as_ref());
+    send(&state, &connection, served).await
+}
+
+/// It is not counted among the answers: primaries ask for it by themselves.
+pub async fn waits(Admitted { state, connection, requester, .. }: Admitted) -> Response {
+    let served = state.server.dispatcher.waits(&requester).await;
+    send(&state, &connection, served).await
+}
+
+async fn send(state: &RouteState, connection: &Arc<Connection>, served: Served) -> Response {
+    let Served { result, primary_url, share } = served;
+    let response = match result {
+        Ok(reply) => {
+            response::typed(JSON, state.server.answers.encode([reply], share, connection).await)
+        }
+        Err(error) => response::failure(&error),
+    };
+    response::forwarded(response, primary_url)
 }
 
 pub async fn directory(Admitted { state, connection, .. }: Admitted) -> Response {

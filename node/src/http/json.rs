@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::error::Category;
 use xashard_client::limits::JSON_DEPTH;
@@ -12,6 +13,11 @@ use xashard_client::{Error, Json};
 const ENVELOPE_DEPTH: usize = 3;
 /// The batch, its `calls`, the call and its `verb` that stand around such an object.
 const BATCH_DEPTH: usize = 4;
+
+/// The body of a route that takes none.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NoFields {}
 
 /// A body that is a stored value.
 pub fn read_value(body: &[u8]) -> Result<Json, Error> {

@@ -37,6 +37,7 @@ mod body;
 mod connection;
 mod etag;
 mod handlers;
+mod hosted;
 mod json;
 mod levels;
 mod limits;

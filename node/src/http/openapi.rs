@@ -4,10 +4,10 @@ use serde_json::{Map, Value, json};
 use utoipa::ToSchema;
 use utoipa::openapi::{RefOr, Schema};
 use xashard_client::ErrorBody;
-use xashard_client::limits::{KEY_BYTES, TABLE_NAME_BYTES};
+use xashard_client::limits::{IDEMPOTENCY_KEY_BYTES, KEY_BYTES, TABLE_NAME_BYTES};
 
 use super::response::JSON;
-use super::route::Route;
+use super::route::{Repeats, Route};
 use super::routes::routes;
 use crate::txn::Authority;
 
@@ -84,10 +84,11 @@ fn operation(route: &Route, schemas: &mut Schemas) -> Value {
         route.path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
     let conditions: &[&str] =
         if route.is_of_a_key() { &["If-Match", "If-None-Match"] } else { &[] };
+    let key = (route.repeats == Repeats::OnceForEachKey).then_some(&"Idempotency-Key");
     let parameters: Vec<Value> = in_path
         .map(|name| parameter(name, "path"))
         .chain(route.query.iter().map(|name| parameter(name, "query")))
-        .chain(conditions.iter().map(|name| parameter(name, "header")))
+        .chain(conditions.iter().chain(key).map(|name| parameter(name, "header")))
         .collect();
     if !parameters.is_empty() {
         operation["parameters"] = parameters.into();
@@ -155,6 +156,14 @@ fn parameter(name: &str, place: &str) -> Value {
         "key" => ("The key, as percent-encoded UTF-8.", key),
         "prefix" => ("Only keys that start with this.", key),
         "after" => ("Only keys after this one.", key),
+        "before" => ("Only keys before this one.", key),
+        "reverse" => ("The last key comes first.", json!({"type": "boolean", "default": false})),
+        "id" => ("The transaction, as its beginning named it.", text),
+        "shard" => ("The shard that is meant. The default is the one asked.", text),
+        "Idempotency-Key" => (
+            "However often the request is sent with this text, it takes effect once.",
+            json!({"type": "string", "minLength": 1, "maxLength": IDEMPOTENCY_KEY_BYTES}),
+        ),
         "limit" => (
             "The most to list. A page may be cut shorter.",
             json!({"type": "integer", "minimum": 1}),
@@ -172,7 +181,7 @@ fn parameter(name: &str, place: &str) -> Value {
             ("Only if the value has none of these tags, or with `*` is absent.", text)
         }
         "conditional" => (
-            "Does nothing here. A replica too old to heed If-Match and If-None-Match refuses it.",
+            "Does nothing here. A replica too old to heed If-Match, If-None-Match or Idempotency-Key refuses it.",
             text,
         ),
         "from" => ("The number of the first event to list.", number),

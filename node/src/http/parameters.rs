@@ -5,7 +5,7 @@ use std::str::FromStr;
 use http::Uri;
 use percent_encoding::percent_decode_str;
 use xashard_client::Error;
-use xashard_client::wire::{Consistency, Scan};
+use xashard_client::wire::{Consistency, Extras, Scan, ScanExtras, Scans};
 
 #[derive(Clone)]
 pub struct Parameters {
@@ -44,7 +44,7 @@ impl Parameters {
         self.uri.path().starts_with("/v1/xa/").then(|| self.segment(3))
     }
 
-    /// An XID or a gtrid, which reads its own percent-encoding.
+    /// An XID or a gtrid, which reads its own percent-encoding, or a transaction's id, which has none.
     pub fn id<T: FromStr<Err = Error>>(&self) -> Result<T, Error> {
         self.segment(3).parse()
     }
@@ -66,6 +66,20 @@ impl Parameters {
     pub fn scan(&self) -> Result<Scan, Error> {
         let owned = |name: &str| self.text(name).map(str::to_owned);
         Ok(Scan { prefix: owned("prefix"), after: owned("after"), limit: self.number("limit")? })
+    }
+
+    /// What the query says of a scan beyond [`Self::scan`].
+    pub fn scans(&self) -> Result<Scans, Error> {
+        let reverse = match self.text("reverse") {
+            None | Some("false" | "False" | "0") => false,
+            Some("true" | "True" | "1") => true,
+            _ => return Err(Error::invalid("`reverse` in the query must be `true` or `false`")),
+        };
+        Ok(Extras::from(ScanExtras::new(self.text("before").map(str::to_owned), reverse)).scans)
+    }
+
+    pub fn shard(&self) -> Option<&str> {
+        self.text("shard")
     }
 
     pub fn consistency(&self) -> Result<Consistency, Error> {

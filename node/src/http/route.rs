@@ -10,17 +10,16 @@ use axum::response::IntoResponse;
 use axum::routing::{MethodRouter, on};
 use http::header::ALLOW;
 use http::{Method, StatusCode, Uri};
-use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use utoipa::ToSchema;
 use xashard_client::limits::VALUE_BYTES;
-use xashard_client::wire::{Answer, Request};
+use xashard_client::wire::{Answer, Request, Scans};
 use xashard_client::{Code, Error, Json};
 
 use super::admitted::{Admitted, REQUEST_LIMIT, RouteState};
 use super::body::BodyLimit;
 use super::handlers::{self, Parse};
-use super::json::{read_fields, read_value};
+use super::json::{NoFields, read_fields, read_value};
 use super::openapi::{Content, json};
 use super::parameters::Parameters;
 use super::response::{failure, typed};
@@ -46,15 +45,23 @@ pub struct Route {
     pub name: &'static str,
     pub summary: &'static str,
     pub query: &'static [&'static str],
+    pub repeats: Repeats,
     pub body: Option<Content>,
     /// `None` if it answers by changing the protocol.
     pub reply: Option<Content>,
     handler: MethodRouter<Arc<RouteState>>,
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct NoFields {}
+/// What a route makes of an `Idempotency-Key`.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Repeats {
+    /// Some HTTP libraries send one with every request.
+    #[default]
+    KeyIgnored,
+    OnceForEachKey,
+    /// A repeat would do harm, and a caller must not believe otherwise.
+    KeyRefused,
+}
 
 /// `line` is the method and the path.
 pub fn route(line: &'static str, name: &'static str, summary: &'static str) -> Route {
@@ -66,6 +73,10 @@ pub fn route(line: &'static str, name: &'static str, summary: &'static str) -> R
 impl Route {
     pub fn query(self, query: &'static [&'static str]) -> Self {
         Self { query, ..self }
+    }
+
+    pub fn repeats(self, repeats: Repeats) -> Self {
+        Self { repeats, ..self }
     }
 
     pub fn takes(self, body: Content) -> Self {
@@ -86,20 +97,32 @@ impl Route {
         self,
         make: Make<B>,
     ) -> Self {
-        let parse: Parse = Arc::new(move |at, body| make(at, read_fields(body)?));
+        let parse: Parse =
+            Arc::new(move |at, body| Ok((make(at, read_fields(body)?)?, Scans::new())));
         self.takes(json::<B>()).gives(json::<R>()).parsed_by(parse, REQUEST_LIMIT)
+    }
+
+    /// A call whose body has ops.
+    pub fn call_with_ops<B: DeserializeOwned + ToSchema + 'static>(
+        self,
+        make: fn(&Parameters, B) -> Result<(Request, Scans), Error>,
+    ) -> Self {
+        let parse: Parse = Arc::new(move |at, body| make(at, read_fields(body)?));
+        self.takes(json::<B>()).gives(json::<Answer>()).parsed_by(parse, REQUEST_LIMIT)
     }
 
     /// A call whose body is a stored value.
     pub fn call_with_value(self, make: Make<Json>) -> Self {
-        let parse: Parse = Arc::new(move |at, body| make(at, read_value(body)?));
+        let parse: Parse =
+            Arc::new(move |at, body| Ok((make(at, read_value(body)?)?, Scans::new())));
         self.takes(json::<Json>()).gives(json::<Answer>()).parsed_by(parse, VALUE_LIMIT)
     }
 
     /// A call with no body, answered by `R`.
     pub fn bare<R: ToSchema>(self, make: fn(&Parameters) -> Result<Request, Error>) -> Self {
-        let parse: Parse =
-            Arc::new(move |at, body| read_fields(body).and_then(|NoFields {}| make(at)));
+        let parse: Parse = Arc::new(move |at, body| {
+            read_fields(body).and_then(|NoFields {}| Ok((make(at)?, at.scans()?)))
+        });
         self.gives(json::<R>()).parsed_by(parse, REQUEST_LIMIT)
     }
 

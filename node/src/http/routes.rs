@@ -1,16 +1,18 @@
 //! Every route of the node.
 
-use xashard_client::Json;
 use xashard_client::wire::{
-    Admin, Answer, Batch, BranchDetail, BranchList, CallAnswer, Checksum, DecisionPage, Directory,
-    EventList, FullStatus, Init, Page, Progress, Request, TableList, Upgrade, Upgraded, Verb,
-    Verdict,
+    Admin, Answer, Batch, Begin, Begun, BranchDetail, BranchList, CallAnswer, Checksum,
+    DecisionPage, Directory, EventList, FullStatus, FullTransact, FullWork, Init, NextOps, Page,
+    Progress, Request, Scans, TableList, Upgrade, Upgraded, Verb, Verdict, Work,
 };
+use xashard_client::{Error, Json};
 
 use super::openapi::{Content, json};
+use super::parameters::Parameters;
 use super::response::{BINARY, JSON, JSON_STREAM};
-use super::route::{Route, route};
-use super::{backup, batch, handlers, levels, peer};
+use super::route::{Repeats, Route, route};
+use super::{backup, batch, handlers, hosted, levels, peer};
+use crate::txn::Waits;
 
 const PLAIN: Content = Content("text/plain", None);
 
@@ -21,7 +23,7 @@ pub fn routes() -> Vec<Route> {
             "start",
             "Start, join or resume a branch; optionally run ops, then prepare or commit it",
         )
-        .call::<_, Answer>(|at, work| Ok(Request::Xa(at.id()?, Verb::Start(work)))),
+        .call_with_ops(|at, work| on_branch(at, Verb::Start, work)),
         route(
             "POST /v1/xa/{xid}/commit",
             "commit",
@@ -33,7 +35,7 @@ pub fn routes() -> Vec<Route> {
             "ops",
             "Run ops in an active branch; optionally prepare or commit it",
         )
-        .call::<_, Answer>(|at, work| Ok(Request::Xa(at.id()?, Verb::Ops(work)))),
+        .call_with_ops(|at, work| on_branch(at, Verb::Ops, work)),
         route("POST /v1/xa/{xid}/end", "end", "End, suspend or fail the work of a branch")
             .call::<_, Answer>(|at, how| Ok(Request::Xa(at.id()?, Verb::End(how)))),
         route("POST /v1/xa/{xid}/prepare", "prepare", "Prepare an idle branch")
@@ -59,7 +61,31 @@ pub fn routes() -> Vec<Route> {
             "transact",
             "Run ops on one shard or several, and commit them atomically",
         )
-        .call::<_, Answer>(|_, transact| Ok(Request::Transact(transact))),
+        .query(&["conditional"])
+        .repeats(Repeats::OnceForEachKey)
+        .call_with_ops(|_, transact: FullTransact| {
+            let (transact, scans) = transact.split();
+            Ok((Request::Transact(transact), scans))
+        }),
+        route("POST /v1/transactions/begin", "begin", "Begin a transaction in several requests")
+            .takes(json::<Begin>())
+            .gives(json::<Begun>())
+            .to(hosted::begin),
+        route("POST /v1/transactions/{id}/ops", "transaction_ops", "Run ops in it, on any shards")
+            .repeats(Repeats::KeyRefused)
+            .takes(json::<NextOps>())
+            .gives(json::<Answer>())
+            .to(hosted::run),
+        route(
+            "POST /v1/transactions/{id}/commit",
+            "transaction_commit",
+            "Commit it; a repeat gives the outcome",
+        )
+        .gives(json::<Answer>())
+        .to(hosted::commit),
+        route("POST /v1/transactions/{id}/rollback", "transaction_rollback", "Roll it back")
+            .gives(json::<Answer>())
+            .to(hosted::rollback),
         route(
             "POST /v1/admin/batch",
             "batch",
@@ -82,18 +108,20 @@ pub fn routes() -> Vec<Route> {
                     consistency: at.consistency()?,
                 })
             })
-            .query(&["consistency", "min_gtid"]),
+            .query(&["consistency", "min_gtid", "shard"]),
         route(
             "PUT /v1/tables/{table}/keys/{key}",
             "put_key",
             "Write one value; an empty body stores {}",
         )
-        .query(&["conditional"])
+        .query(&["conditional", "shard"])
+        .repeats(Repeats::OnceForEachKey)
         .call_with_value(|at, value| {
             Ok(Request::Put { table: at.table()?, key: at.key()?, value })
         }),
         route("DELETE /v1/tables/{table}/keys/{key}", "delete_key", "Delete one key")
-            .query(&["conditional"])
+            .query(&["conditional", "shard"])
+            .repeats(Repeats::OnceForEachKey)
             .bare::<Answer>(|at| Ok(Request::Delete { table: at.table()?, key: at.key()? })),
         route("GET /v1/tables/{table}/keys", "scan", "Read rows in key order")
             .bare::<Page>(|at| {
@@ -103,12 +131,24 @@ pub fn routes() -> Vec<Route> {
                     consistency: at.consistency()?,
                 })
             })
-            .query(&["prefix", "after", "limit", "consistency", "min_gtid"]),
+            .query(&[
+                "prefix",
+                "after",
+                "before",
+                "reverse",
+                "limit",
+                "consistency",
+                "min_gtid",
+                "shard",
+            ]),
         route("GET /v1/tables", "list_tables", "List the tables and their engines")
+            .query(&["shard"])
             .bare::<TableList>(|_| Ok(Request::Tables)),
         route("PUT /v1/tables/{table}", "create_table", "Create a table on the engine given")
+            .query(&["shard"])
             .call::<_, Answer>(|at, how| Ok(Request::CreateTable(at.table()?, how))),
         route("DELETE /v1/tables/{table}", "drop_table", "Drop a table and its rows")
+            .query(&["shard"])
             .bare::<Answer>(|at| Ok(Request::DropTable(at.table()?))),
         route("GET /v1/status", "status", "Show this replica's view of its shard")
             .bare::<FullStatus>(|_| Ok(Request::Status)),
@@ -166,6 +206,9 @@ pub fn routes() -> Vec<Route> {
         route("GET /v1/admin/checksum", "checksum", "Compute a checksum of this replica's data")
             .bare::<Checksum>(|at| Ok(Request::Admin(Admin::Checksum { at: at.number("at")? })))
             .query(&["at"]),
+        route("GET /v1/admin/waits", "waits", "Show who has long waited for whose locks")
+            .gives(json::<Waits>())
+            .to(handlers::waits),
         route("POST /v1/admin/mark", "mark", "Log an empty event")
             .bare::<Answer>(|_| Ok(Request::Admin(Admin::Mark))),
         route(
@@ -211,4 +254,13 @@ pub fn routes() -> Vec<Route> {
         route("GET /status.css", "page_style", "The status page's style sheet")
             .page("text/css; charset=utf-8", include_str!("page/status.css")),
     ]
+}
+
+fn on_branch(
+    at: &Parameters,
+    verb: fn(Work) -> Verb,
+    work: FullWork,
+) -> Result<(Request, Scans), Error> {
+    let (work, scans) = work.split();
+    Ok((Request::Xa(at.id()?, verb(work)), scans))
 }

@@ -5,13 +5,14 @@ use std::sync::Arc;
 use anyhow::Result;
 use xashard_client::wire::{Checksum, EventList, MemberId, Role};
 
+use super::Raise;
 use crate::consensus::Message;
 use crate::format::{Directory, Level};
 use crate::store::binlog::{Append, Record};
 use crate::store::disk::Disk;
 use crate::store::engine::Engines;
 use crate::store::{Recovered, State};
-use crate::txn::{Answered, Blocker, Output, Refusal, Ticket};
+use crate::txn::{Answered, Blocker, Output, Refusal, Remedy, Ticket};
 
 /// How often [`Replica::tick`](super::Replica::tick) must be called.
 pub const TICK_MS: u64 = 50;
@@ -30,6 +31,27 @@ pub struct Config {
     pub seed: u64,
     /// [`Level::HIGHEST`], unless this replica is to act as an older program.
     pub supported_level: Level,
+}
+
+/// What the node asks of its core, and the client's `Request` has no words for. All but the first
+/// are for the primary.
+pub enum NodeRequest {
+    /// As `Admin::Init`, at this level.
+    Init {
+        replicas: usize,
+        level: Level,
+    },
+    /// It is answered once the raise is applied.
+    Raise(Raise),
+    /// Takes back a bar on old transactions that lies in the future.
+    ResetExpiry,
+    /// Lets the receipts of idempotency keys grow older, by the time since this was last asked.
+    AgeReceipts {
+        retention_ms: u64,
+    },
+    /// Answered by the JSON of [`Waits`](crate::txn::Waits).
+    Waits,
+    EndWait(Remedy),
 }
 
 /// What the rest of the node must know to route a request.

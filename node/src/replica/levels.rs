@@ -9,16 +9,6 @@ use super::effect::{Completed, Effect};
 use crate::format::{Level, Member};
 use crate::store;
 
-/// What the client's `Request` has no words for.
-pub enum LevelRequest {
-    /// As `Admin::Init`, at this level.
-    Init { replicas: usize, level: Level },
-    /// For the primary. It is answered once the raise is applied.
-    Raise(Raise),
-    /// For the primary: takes back a bar on old transactions that lies in the future.
-    ResetExpiry,
-}
-
 pub struct Raise {
     /// `None` for the highest that all members support.
     pub to: Option<Level>,

@@ -65,10 +65,10 @@ use self::checkpoints::Checkpoints;
 use self::checksums::Checksums;
 use self::disk_room::DiskRoom;
 use self::effect::Completed;
-pub use self::effect::{Config, Done, Effect, Gauges, Job, RoutingState, TICK_MS};
+pub use self::effect::{Config, Done, Effect, Gauges, Job, NodeRequest, RoutingState, TICK_MS};
 use self::fresh_start::{Cause, FreshStart};
 use self::levels::FolderLevel;
-pub use self::levels::{LevelRequest, Raise};
+pub use self::levels::Raise;
 use self::listings::Listings;
 use self::members::Taken;
 use self::patience::Patience;
@@ -289,7 +289,7 @@ impl Replica {
         conditions: impl Into<Conditions>,
     ) -> Result<()> {
         let conditions = conditions.into();
-        if let Err(error) = validate::request(&request, conditions.authority, &self.shard) {
+        if let Err(error) = validate::request(&request, &conditions, &self.shard) {
             self.effects.push(Effect::refuse(ticket, error));
             return Ok(());
         }
@@ -302,9 +302,8 @@ impl Replica {
             Request::Get { table, key, consistency: Consistency::Stale { min_gtid } } => {
                 self.stale_read(ticket, PlainRead::key(&table, &key), min_gtid)?
             }
-            Request::Scan { table, scan, consistency: Consistency::Stale { min_gtid } } => {
-                self.stale_read(ticket, PlainRead::scan(&table, &scan), min_gtid)?
-            }
+            Request::Scan { table, scan, consistency: Consistency::Stale { min_gtid } } => self
+                .stale_read(ticket, PlainRead::scan(&table, &scan, &conditions.scans), min_gtid)?,
             Request::Admin(Admin::Checksum { at }) => self.checksum(ticket, at),
             Request::Admin(Admin::Checkpoint) => self.checkpoints.request(ticket),
             Request::Admin(Admin::Init(body)) => {
@@ -325,18 +324,27 @@ impl Replica {
     }
 
     /// The caller must be an administrator.
-    pub fn level_request(&mut self, ticket: Ticket, request: LevelRequest) {
-        let taken = match request {
-            LevelRequest::Init { replicas, level } => {
-                return self.start_afresh(ticket, Cause::Init { replicas, level });
+    pub fn node_request(&mut self, ticket: Ticket, request: NodeRequest) {
+        let ledger = &self.state.ledger;
+        match (request, &mut self.transactions) {
+            (NodeRequest::Init { replicas, level }, _) => {
+                self.start_afresh(ticket, Cause::Init { replicas, level })
             }
-            LevelRequest::Raise(raise) => self.raise_level(ticket, raise),
-            LevelRequest::ResetExpiry => match &mut self.transactions {
-                Some(transactions) => return transactions.reset_expiry(ticket, &self.state.ledger),
-                None => Err(Error::unavailable("the shard's primary is changing: try again")),
-            },
-        };
-        self.effects.extend(taken.err().map(|error| Effect::refuse(ticket, error)));
+            (NodeRequest::Raise(raise), _) => {
+                let refusal = self.raise_level(ticket, raise).err();
+                self.effects.extend(refusal.map(|error| Effect::refuse(ticket, error)));
+            }
+            (NodeRequest::ResetExpiry, Some(primary)) => primary.reset_expiry(ticket, ledger),
+            (NodeRequest::AgeReceipts { retention_ms }, Some(primary)) => {
+                primary.age_receipts(ticket, retention_ms, ledger)
+            }
+            (NodeRequest::Waits, Some(primary)) => primary.report_waits(ticket),
+            (NodeRequest::EndWait(remedy), Some(primary)) => primary.apply_remedy(ticket, remedy),
+            (_, None) => {
+                let error = Error::unavailable("the shard's primary is changing: try again");
+                self.effects.push(Effect::refuse(ticket, error));
+            }
+        }
     }
 
     /// `state` is from [`snapshot::receive`](crate::store::snapshot::receive). The answer is the status.

@@ -5,16 +5,15 @@ use std::io;
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
-use http::header::{IF_MATCH, IF_NONE_MATCH};
+use http::header::AUTHORIZATION;
 use http::{HeaderName, HeaderValue};
 use http_body_util::{BodyExt, Empty};
-use xashard_client::wire::{Reply, Request};
 use xashard_client::{Allowance, Code, Endpoint, Error, SHARD_HEADER, refusal};
 
 use super::cached::Cached;
-use super::requester::FORWARDED_HEADER;
+use super::requester::{FORWARDED_HEADER, Requester};
 use crate::security::LiveCredentials;
-use crate::txn::{Authority, Conditions, Tags};
+use crate::txn::Authority;
 
 pub type BackupChunks = BoxStream<'static, io::Result<Bytes>>;
 
@@ -33,36 +32,12 @@ impl Forwarder {
         }
     }
 
-    pub async fn call(
-        &self,
-        url: &String,
-        request: Request,
-        conditions: &Conditions,
-    ) -> Result<Reply, Error> {
-        let mut endpoint = self.endpoint(url, conditions.authority)?;
-        let writes = !request.only_reads();
-        let Some(precondition) = conditions.precondition.as_ref().filter(|_| writes) else {
-            return endpoint.call(request).await.map_err(own_fault);
-        };
-        for (name, tags) in
-            [(IF_MATCH, &precondition.if_match), (IF_NONE_MATCH, &precondition.if_none_match)]
-        {
-            let value = match tags {
-                None => continue,
-                Some(Tags::Any) => "*".into(),
-                // An empty list becomes the empty tag, which matches no value either.
-                Some(Tags::Listed(tags)) => format!("\"{}\"", tags.join("\",\"")),
-            };
-            endpoint = endpoint.with_header(name, value.parse().expect("tags are hex digits"));
-        }
-        // A primary that would ignore the headers refuses the parameter.
-        let result = endpoint.with_query("conditional", "1").call(request).await;
-        result.map_err(|error| match error.code {
-            Code::Invalid if error.message.starts_with("unknown query parameter") => Error::new(
-                Code::Protocol,
-                "the primary is too old to heed If-Match or If-None-Match, so nothing was written: upgrade it, or switch over",
-            ),
-            _ => own_fault(error),
+    /// With the requester's rights, and no more.
+    pub fn endpoint_for(&self, url: &String, requester: &Requester) -> Result<Endpoint, Error> {
+        let endpoint = self.endpoint(url, requester.conditions.authority)?;
+        Ok(match &requester.limited_token {
+            Some(token) => endpoint.with_header(AUTHORIZATION, token.clone()),
+            None => endpoint,
         })
     }
 

@@ -19,7 +19,7 @@ use super::forwarder::own_fault;
 use super::requester::Requester;
 use super::to_primary::{RETRY_PAUSE, ToPrimary};
 use crate::format::Level;
-use crate::replica::{LevelRequest, Raise};
+use crate::replica::{NodeRequest, Raise};
 use crate::txn::validate;
 
 const STATUS_LIMIT: Duration = Duration::from_secs(2);
@@ -48,7 +48,7 @@ impl Levels {
     pub async fn init(&self, init: Init, level: Option<Level>) -> Result<Reply, Error> {
         let replicas = init.replicas;
         if let Some(level) = level {
-            return self.primary.handle.call_level(LevelRequest::Init { replicas, level }).await;
+            return self.primary.handle.call_as_node(NodeRequest::Init { replicas, level }).await;
         }
         let mut founding = self.founding.lock().await;
         let reply = self.primary.call_checked(Request::Admin(Admin::Init(init))).await.result?;
@@ -72,8 +72,8 @@ impl Levels {
         }
         let supported = self.survey(founders).await;
         let to = supported.values().copied().min().filter(|_| supported.len() == members.len());
-        let raise = LevelRequest::Raise(Raise { to: to.or(Some(Level::ONE)), supported });
-        if let Err(error) = self.primary.handle.call_level(raise).await {
+        let raise = NodeRequest::Raise(Raise { to: to.or(Some(Level::ONE)), supported });
+        if let Err(error) = self.primary.handle.call_as_node(raise).await {
             tracing::warn!("the new shard starts at level 1: {}", error.message);
         }
     }
@@ -96,7 +96,9 @@ impl Levels {
         self.on_primary(requester, |primary| async move {
             match primary {
                 Some(primary) => primary.reset_expiry().await.map_err(own_fault),
-                None => self.primary.handle.call_level(LevelRequest::ResetExpiry).await?.try_into(),
+                None => {
+                    self.primary.handle.call_as_node(NodeRequest::ResetExpiry).await?.try_into()
+                }
             }
         })
         .await
@@ -128,7 +130,7 @@ impl Levels {
         let others = status.members.iter().filter(|member| member.id != status.id);
         let supported = self.survey(others.map(|member| (member.id, &member.url))).await;
         let previous = self.present();
-        self.primary.handle.call_level(LevelRequest::Raise(Raise { to, supported })).await?;
+        self.primary.handle.call_as_node(NodeRequest::Raise(Raise { to, supported })).await?;
         Ok(Upgraded::new(previous.0, self.present().0))
     }
 

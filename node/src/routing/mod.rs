@@ -10,9 +10,17 @@
 //! | "I am not the primary" | `to_primary` forwards it, or waits a little for an election. |
 //! | "Ask the branch's home first" | `home` asks, and offers the request again if the home agrees. |
 //!
-//! Two requests go elsewhere first. A transaction that names other shards goes to `coordination`,
-//! which runs the client crate's coordinator over `shards`. A `resolve` that does not name the home's
-//! uid is put to all of `shards`. `upkeep` runs the client's resolver and collector there, unasked.
+//! Some requests go elsewhere first, through `shards`, which reaches any shard by its name:
+//!
+//! | The request | Goes to |
+//! |---|---|
+//! | A transaction that names other shards | The client crate's coordinator, in this node |
+//! | The same with an idempotency key | `once`, in the primary's node |
+//! | A transaction in several requests | `hosted`, in the primary's node |
+//! | One with `?shard=` | That shard |
+//! | A `resolve` that does not name the home's uid | All shards |
+//!
+//! Unasked, `upkeep` runs the client's resolver and collector, and the search for `deadlocks`.
 //! `levels` asks the members what they support before the core may raise the shard's level.
 //!
 //! # Hard rules
@@ -22,6 +30,7 @@
 //! - **A request is forwarded once at most**, so replicas that disagree on the primary make no loop.
 //! - **A forward keeps the request's authority and its conditions.** A primary that could not heed
 //!   a condition is made to refuse the request.
+//! - **A limited token is checked before its request leaves**, since other shards see only the node's.
 //! - **A caller chooses names, never addresses.** Those come from the members and the directory.
 //! - **All connections that go out share one allowance** of files and of memory for answers. A part
 //!   of it is kept for requests that free locks.
@@ -32,10 +41,13 @@
 //! resolver. Reads are not spread over replicas unless they ask to be stale.
 
 mod cached;
-mod coordination;
+mod charging;
+pub mod deadlocks;
 mod forwarder;
 mod home;
+mod hosted;
 mod levels;
+mod once;
 mod requester;
 mod shards;
 mod to_primary;
@@ -44,26 +56,30 @@ mod upkeep;
 use std::sync::Arc;
 use std::time::Duration;
 
-use xashard_client::wire::{Admin, Request, Status, Transact};
-use xashard_client::{Allowance, Error};
+use xashard_client::wire::{Admin, FullTransact, Reply, Request, Status};
+use xashard_client::{Allowance, Coordinator, Endpoint, Error, Transport};
 
-use self::coordination::Coordination;
+use self::charging::{ChargingShards, gathering};
 pub use self::forwarder::BackupChunks;
 pub use self::home::check_with_home;
+pub use self::hosted::{Hosted, TransactionId};
 pub use self::levels::Levels;
+pub use self::once::{Once, OwnCore};
 pub use self::requester::{Requester, Sender};
 use self::shards::Shards;
 pub use self::to_primary::Served;
 use self::to_primary::ToPrimary;
 use crate::metrics::Metrics;
+use crate::replica::NodeRequest;
 use crate::runtime::Handle;
 use crate::security::LiveCredentials;
-use crate::txn::HomeQuestion;
+use crate::txn::{Conditions, Grant, HomeQuestion, Keyed};
 
 pub struct Dispatcher {
     primary: Arc<ToPrimary>,
     shards: Shards,
-    coordination: Coordination,
+    coordinator: Coordinator<ChargingShards>,
+    pub hosted: Hosted,
     pub levels: Levels,
 }
 
@@ -82,13 +98,21 @@ impl Dispatcher {
         let primary = Arc::new(ToPrimary::new(shard, handle, credentials.clone(), allowance));
         let shards = Shards::new(primary.clone(), credentials);
         let levels = Levels::new(primary.clone());
-        Self { primary, coordination: Coordination::new(shards.clone()), shards, levels }
+        let coordinator = Coordinator::new(ChargingShards(shards.clone()));
+        Self { primary, coordinator, hosted: Hosted::new(shards.clone()), shards, levels }
     }
 
-    /// Starts the tasks that resolve blocking branches and drop old decisions.
-    pub fn start_upkeep(&self, retention: Duration, metrics: Arc<Metrics>) {
+    /// Starts the tasks that free blocked requests, and that drop what is past its retention.
+    pub fn start_upkeep(
+        &self,
+        of_decisions: Duration,
+        of_receipts: Duration,
+        metrics: Arc<Metrics>,
+    ) {
         tokio::spawn(upkeep::resolve_blockers(self.shards.clone(), metrics));
-        tokio::spawn(upkeep::drop_decisions(self.shards.clone(), retention));
+        tokio::spawn(upkeep::break_deadlocks(self.shards.clone()));
+        tokio::spawn(upkeep::drop_decisions(self.shards.clone(), of_decisions));
+        tokio::spawn(upkeep::age_receipts(self.shards.clone(), of_receipts));
     }
 
     pub fn shard(&self) -> &str {
@@ -107,27 +131,106 @@ impl Dispatcher {
         self.primary.backup(requester).await
     }
 
-    /// The other paths are boxed, so that the common request does not carry their large futures.
-    pub async fn answer(&self, request: Request, requester: &Requester) -> Served {
-        if let Request::Admin(Admin::Members(members)) = &request {
-            Box::pin(self.levels.meet_founders(members)).await;
-        }
-        match request {
-            Request::Transact(transact) if self.names_other_shards(&transact) => {
-                Box::pin(self.coordination.run(self.shard(), transact)).await
-            }
-            Request::Resolve(gtrid, asked) if asked.uid.is_none() => {
-                Box::pin(self.shards.find_outcome(&gtrid, asked.dry_run)).await.into()
-            }
-            request => match self.primary.call(request, requester).await {
-                Ok(served) => served,
-                Err(question) => Box::pin(self.ask_home(question)).await,
-            },
+    /// The reply is the JSON of [`Waits`](crate::txn::Waits).
+    pub async fn waits(&self, requester: &Requester) -> Served {
+        let ask = |primary: Endpoint| async move { primary.waits().await.map(Reply::from) };
+        match self.primary.pass_on(requester, true, ask).await {
+            Some(served) => served,
+            None => self.handle().call_as_node(NodeRequest::Waits).await.into(),
         }
     }
 
-    fn names_other_shards(&self, transact: &Transact) -> bool {
-        transact.ops.iter().filter_map(|op| op.shard.as_deref()).any(|shard| shard != self.shard())
+    /// The other paths are boxed, so that the common request does not carry their large futures.
+    pub async fn answer(&self, request: Request, requester: &Requester) -> Served {
+        let Conditions { grant, keyed, scans, .. } = &requester.conditions;
+        if let Some(Err(error)) = grant.as_ref().map(|it| self.check_grant(it, &request, requester))
+        {
+            return Err(error).into();
+        }
+        if let Request::Admin(Admin::Members(members)) = &request {
+            Box::pin(self.levels.meet_founders(members)).await;
+        }
+        let mut served = match (request, keyed, &requester.other_shard) {
+            (request, Some(keyed), other) if other.is_some() || self.spans_shards(&request) => {
+                Box::pin(self.run_once(request, keyed, requester)).await
+            }
+            (request, _, Some(shard)) => Box::pin(self.ask_other(shard, request, requester)).await,
+            (request, ..) if self.spans_shards(&request) => {
+                let Request::Transact(transact) = request else {
+                    unreachable!("only it spans shards")
+                };
+                Box::pin(self.coordinate(FullTransact::join(transact, scans))).await
+            }
+            (Request::Resolve(gtrid, asked), ..) if asked.uid.is_none() => {
+                Box::pin(self.shards.find_outcome(&gtrid, asked.dry_run)).await.into()
+            }
+            (request, ..) => match self.primary.call(request, requester).await {
+                Ok(served) => served,
+                Err(question) => Box::pin(self.ask_home(question)).await,
+            },
+        };
+        if let (Some(grant), Ok(Reply::TableList(list))) = (grant, &mut served.result) {
+            list.tables.retain(|table| grant.covers(&table.name));
+        }
+        served
+    }
+
+    /// A client needs the status to find its way, even of a shard that it may not use.
+    fn check_grant(
+        &self,
+        grant: &Grant,
+        request: &Request,
+        requester: &Requester,
+    ) -> Result<(), Error> {
+        if *request == Request::Status {
+            return Ok(());
+        }
+        if requester.conditions.keyed.is_some() {
+            grant.check_writes("store an Idempotency-Key")?;
+        }
+        requester.other_shard.iter().try_for_each(|shard| grant.check_shard(shard))?;
+        grant.check(request, self.shard())
+    }
+
+    fn spans_shards(&self, request: &Request) -> bool {
+        let mut named = request.ops().iter().filter_map(|op| op.shard.as_deref());
+        matches!(request, Request::Transact(_)) && named.any(|shard| shard != self.shard())
+    }
+
+    async fn coordinate(&self, transact: FullTransact) -> Served {
+        gathering(async {
+            let (result, second_phase) =
+                self.coordinator.transact_full(self.shard(), transact).await;
+            tokio::spawn(second_phase.run());
+            result
+        })
+        .await
+    }
+
+    async fn run_once(&self, request: Request, keyed: &Keyed, requester: &Requester) -> Served {
+        let ask = |primary: Endpoint| {
+            let (request, extras) = (request.clone(), requester.extras(&request));
+            async move { primary.call_with(request, extras).await }
+        };
+        if let Some(served) = self.primary.pass_on(requester, false, ask).await {
+            return served;
+        }
+        let shard = requester.other_shard.as_deref().unwrap_or(self.shard());
+        let once = Once::new(request, keyed.clone(), &requester.conditions, shard);
+        gathering(async {
+            let shards = ChargingShards(self.shards.clone());
+            let (result, second_phase) = once.run(shards, self.shards.own_home()).await;
+            second_phase.map(|second_phase| tokio::spawn(second_phase.run()));
+            result
+        })
+        .await
+    }
+
+    async fn ask_other(&self, shard: &str, request: Request, requester: &Requester) -> Served {
+        let mut extras = requester.extras(&request);
+        extras.shard = None;
+        let result = self.shards.call_with(shard, request, extras).await;
+        Served { share: Some(self.primary.charge(&result)), ..result.into() }
     }
 
     async fn ask_home(&self, question: HomeQuestion) -> Served {

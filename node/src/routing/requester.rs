@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use http::HeaderMap;
+use http::{HeaderMap, HeaderValue};
 use xashard_client::SHARD_HEADER;
+use xashard_client::wire::{Extras, Request};
 
-use crate::txn::Conditions;
+use crate::txn::{Conditions, Tags};
 
 /// Marks a request that a replica has forwarded. It goes no further, so there are no loops.
 pub const FORWARDED_HEADER: &str = "xashard-forwarded";
@@ -13,6 +14,33 @@ pub const FORWARDED_HEADER: &str = "xashard-forwarded";
 pub struct Requester {
     pub conditions: Conditions,
     pub sender: Sender,
+    /// The shard that `?shard=` names, if that is another.
+    pub other_shard: Option<String>,
+    /// The `Authorization` of a limited token, to forward with.
+    pub limited_token: Option<HeaderValue>,
+}
+
+impl Requester {
+    /// What must go with `request` if it is sent on.
+    pub fn extras(&self, request: &Request) -> Extras {
+        let Conditions { precondition, keyed, scans, .. } = &self.conditions;
+        let mut extras = Extras::from(scans.clone());
+        extras.idempotency_key = keyed.as_ref().map(|keyed| keyed.key.clone());
+        extras.shard = self.other_shard.clone();
+        // A read's precondition is judged on its answer.
+        if let Some(wanted) = precondition.as_ref().filter(|_| !request.only_reads()) {
+            extras.if_match = wanted.if_match.as_ref().map(Tags::header);
+            extras.if_none_match = wanted.if_none_match.as_ref().map(Tags::header);
+        }
+        extras
+    }
+}
+
+/// The node's own request.
+impl From<Conditions> for Requester {
+    fn from(conditions: Conditions) -> Self {
+        Self { conditions, sender: Sender::Program, other_shard: None, limited_token: None }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use xashard_client::resolver::{ANY_UID, find_outcome};
-use xashard_client::wire::{Decided, Reply, Request, Resolve, Verdict};
+use xashard_client::wire::{Decided, Extras, Home, Reply, Request, Resolve, Verdict};
 use xashard_client::{Client, Code, Error, Gtrid, Transport};
 
 use super::cached::Cached;
@@ -51,12 +51,23 @@ impl Shards {
                 ))
             });
         }
-        let others = state.directory.shards.keys().filter(|shard| **shard != self.own.shard);
-        let shards: Vec<&String> = [&self.own.shard].into_iter().chain(others).collect();
-        find_outcome(self, &shards, gtrid, dry_run).await.map(Reply::from)
+        find_outcome(self, &self.names(), gtrid, dry_run).await.map(Reply::from)
     }
 
-    fn client(&self, shard: &str) -> Result<Client, Error> {
+    /// This one first, and then the others of the directory.
+    pub fn names(&self) -> Vec<String> {
+        let directory = self.own.handle.routing_state().borrow().directory.clone();
+        let others = directory.shards.keys().filter(|shard| **shard != self.own.shard);
+        [&self.own.shard].into_iter().chain(others).cloned().collect()
+    }
+
+    /// This shard, as the home of a transaction that its primary begins.
+    pub fn own_home(&self) -> Home {
+        let uid = self.own.handle.routing_state().borrow().uid.clone().unwrap_or_default();
+        Home { shard: self.own.shard.clone(), uid: uid.to_string() }
+    }
+
+    pub fn client(&self, shard: &str) -> Result<Client, Error> {
         let routing_state = self.own.handle.routing_state();
         let (ready, may_be_copy, directory) = {
             let now = routing_state.borrow();
@@ -85,10 +96,24 @@ impl Shards {
 }
 
 impl Transport for Shards {
-    async fn call(&self, shard: &str, request: Request) -> Result<Reply, Error> {
+    fn call(
+        &self,
+        shard: &str,
+        request: Request,
+    ) -> impl Future<Output = Result<Reply, Error>> + Send {
+        self.call_with(shard, request, Extras::default())
+    }
+
+    /// This shard is sent no extras but scans.
+    async fn call_with(
+        &self,
+        shard: &str,
+        request: Request,
+        extras: Extras,
+    ) -> Result<Reply, Error> {
         if shard == self.own.shard {
-            return self.own.call_checked(request).await.result;
+            return self.own.call_checked_with(request, extras.scans).await.result;
         }
-        self.client(shard)?.call(shard, request).await.map_err(own_fault)
+        self.client(shard)?.call_with(shard, request, extras).await.map_err(own_fault)
     }
 }

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use tokio::time::{Instant, sleep, timeout};
-use xashard_client::wire::{Reply, Request, Role};
+use xashard_client::wire::{Reply, Request, Role, Scans};
 use xashard_client::{Allowance, Endpoint, Error};
 
-use super::forwarder::{BackupChunks, Forwarder};
+use super::forwarder::{BackupChunks, Forwarder, own_fault};
 use super::requester::{Requester, Sender};
 use crate::budget::Share;
 use crate::replica::RoutingState;
@@ -78,19 +78,48 @@ impl ToPrimary {
             };
             let deadline =
                 *deadline.get_or_insert_with(|| Instant::now() + requester.sender.patience());
-            if let Some(served) = Box::pin(self.try_elsewhere(&refused, requester, deadline)).await
-            {
+            let ask = |primary: Endpoint| {
+                let (request, extras) = (Request::clone(&refused), requester.extras(&refused));
+                async move { primary.call_with(request, extras).await }
+            };
+            let elsewhere = self.try_elsewhere(&ask, refused.only_reads(), requester, deadline);
+            if let Some(served) = Box::pin(elsewhere).await {
                 return Ok(served);
             }
             request = *refused;
         }
     }
 
+    /// For what only the primary's node can do: has `ask` forward it, as [`Self::call`] would.
+    /// `None` if this replica is the primary. What `is_harmless` may be sent twice.
+    pub async fn pass_on<F: Future<Output = Result<Reply, Error>>>(
+        &self,
+        requester: &Requester,
+        is_harmless: bool,
+        ask: impl Fn(Endpoint) -> F,
+    ) -> Option<Served> {
+        let deadline = Instant::now() + requester.sender.patience();
+        while !self.is_primary() {
+            let elsewhere = self.try_elsewhere(&ask, is_harmless, requester, deadline);
+            if let Some(served) = Box::pin(elsewhere).await {
+                return Some(served);
+            }
+        }
+        None
+    }
+
+    pub fn is_primary(&self) -> bool {
+        self.handle.routing_state().borrow().role == Role::Primary
+    }
+
     /// For the node's own requests, and for those that a home has agreed to.
-    pub async fn call_checked(&self, request: Request) -> Served {
-        let requester =
-            &Requester { conditions: Authority::Checked.into(), sender: Sender::Program };
-        self.call(request, requester).await.unwrap_or_else(|_| {
+    pub fn call_checked(&self, request: Request) -> impl Future<Output = Served> {
+        self.call_checked_with(request, Scans::new())
+    }
+
+    pub async fn call_checked_with(&self, request: Request, scans: Scans) -> Served {
+        let requester = Conditions { scans, ..Authority::Checked.into() }.into();
+        self.call(request, &requester).await.unwrap_or_else(|_| {
             Err(Error::unavailable("the branch changed while its home was asked: try again")).into()
         })
     }
@@ -131,9 +160,10 @@ impl ToPrimary {
     }
 
     /// `None` if the request had no effect and should be offered again.
-    async fn try_elsewhere(
+    async fn try_elsewhere<F: Future<Output = Result<Reply, Error>>>(
         &self,
-        request: &Request,
+        ask: &impl Fn(Endpoint) -> F,
+        is_harmless: bool,
         requester: &Requester,
         deadline: Instant,
     ) -> Option<Served> {
@@ -143,7 +173,10 @@ impl ToPrimary {
             (now.role, other_primary(&now, requester))
         };
         let result = match &primary_url {
-            Some(url) => self.forward(url, request, &requester.conditions).await,
+            Some(url) => match self.forwarder.endpoint_for(url, requester) {
+                Ok(primary) => self.forward(url, ask(primary), is_harmless).await,
+                Err(error) => Err(error),
+            },
             None => Err(self.no_primary(role)),
         };
         let may_retry = result.as_ref().is_err_and(Error::another_replica_may_help);
@@ -160,15 +193,15 @@ impl ToPrimary {
     async fn forward(
         &self,
         url: &String,
-        request: &Request,
-        conditions: &Conditions,
+        asking: impl Future<Output = Result<Reply, Error>>,
+        is_harmless: bool,
     ) -> Result<Reply, Error> {
         tokio::select! {
             biased;
-            result = self.forwarder.call(url, request.clone(), conditions) => result,
+            result = asking => result.map_err(own_fault),
             () = self.loss_of(url) => {
                 let message = "the primary was lost while it had the request: check whether it took effect";
-                Err(Error::outcome_unknown(message).with(|error| error.safe_to_retry = request.only_reads()))
+                Err(Error::outcome_unknown(message).with(|error| error.safe_to_retry = is_harmless))
             }
         }
     }

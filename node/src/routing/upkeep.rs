@@ -4,17 +4,23 @@ use std::collections::HashSet;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use xashard_client::Xid;
+use tokio::time::{sleep, timeout};
 use xashard_client::collector::collect;
 use xashard_client::resolver::{Resolution, Resolved};
-use xashard_client::wire::Role;
+use xashard_client::{Json, Xid};
 
+use super::deadlocks::{SEARCH_INTERVAL, search};
 use super::shards::Shards;
 use crate::metrics::Metrics;
+use crate::replica::NodeRequest;
 
 /// The replica names a blocker again each second, so one that is passed over is not lost.
 const RESOLUTIONS_AT_ONCE: usize = 1024;
 const COLLECTIONS_PER_RETENTION: u32 = 10;
+/// A new primary counts the receipts' age from its own start, so a failover loses up to this much.
+const AGEING_INTERVAL: Duration = Duration::from_secs(60);
+/// A silent shard must not hold up the search for deadlocks among the others.
+const WAITS_LIMIT: Duration = Duration::from_millis(500);
 
 /// Each branch has a task of its own, so that a home that is down delays no other's branches.
 pub async fn resolve_blockers(shards: Shards, metrics: Arc<Metrics>) {
@@ -50,14 +56,44 @@ fn log(resolution: Resolution) {
 
 pub async fn drop_decisions(shards: Shards, retention: Duration) {
     loop {
-        tokio::time::sleep((retention / COLLECTIONS_PER_RETENTION).max(Duration::from_secs(1)))
-            .await;
-        if shards.own.handle.routing_state().borrow().role != Role::Primary {
+        sleep((retention / COLLECTIONS_PER_RETENTION).max(Duration::from_secs(1))).await;
+        if !shards.own.is_primary() {
             continue;
         }
         match collect(&shards, &shards.own.shard, retention.as_millis() as u64).await {
             Ok(dropped) => tracing::debug!(dropped, "dropped old decisions"),
             Err(error) => tracing::warn!(%error, "cannot drop old decisions now"),
+        }
+    }
+}
+
+pub async fn age_receipts(shards: Shards, retention: Duration) {
+    let retention_ms = retention.as_millis() as u64;
+    loop {
+        sleep((retention / COLLECTIONS_PER_RETENTION).min(AGEING_INTERVAL)).await;
+        // All but the primary refuse.
+        shards.own.handle.call_as_node(NodeRequest::AgeReceipts { retention_ms }).await.ok();
+    }
+}
+
+pub async fn break_deadlocks(shards: Shards) {
+    let (shards, own) = (&shards, &shards.own);
+    let ask = |shard: String| async move {
+        let asking = async {
+            match shard == own.shard {
+                true => Json::try_from(own.handle.call_as_node(NodeRequest::Waits).await?),
+                false => shards.client(&shard)?.waits(&shard).await,
+            }
+        };
+        timeout(WAITS_LIMIT, asking).await.ok()?.ok()?.to().ok()
+    };
+    loop {
+        sleep(SEARCH_INTERVAL).await;
+        if !own.is_primary() {
+            continue;
+        }
+        for remedy in search(&own.shard, || shards.names(), ask).await {
+            own.handle.call_as_node(NodeRequest::EndWait(remedy)).await.ok();
         }
     }
 }

@@ -120,8 +120,8 @@ impl Driver {
                 let ticket = self.askers.add(asker, now);
                 self.replica.request(ticket, request, conditions)?;
             }
-            Input::Level(request, asker) => {
-                self.replica.level_request(self.askers.add(asker, now), request)
+            Input::Node(request, asker) => {
+                self.replica.node_request(self.askers.add(asker, now), request)
             }
             Input::Snapshot(sender) => drop(sender.send(self.replica.state().clone())),
             Input::Install { state, replicas, asker } => {

@@ -18,7 +18,7 @@ use super::own_address::OwnAddress;
 use super::peer_wire::{read_greeting, write_verdict};
 use super::streams;
 use crate::budget::Budget;
-use crate::replica::{LevelRequest, RoutingState};
+use crate::replica::{NodeRequest, RoutingState};
 use crate::store::disk::Folder;
 use crate::txn::{Authority, Blocker, Conditions, Refusal};
 
@@ -50,8 +50,8 @@ impl Handle {
         self.ask(|asker| Input::Request(request, conditions.into(), asker)).await
     }
 
-    pub async fn call_level(&self, request: LevelRequest) -> Result<Reply, Error> {
-        self.ask(|asker| Input::Level(request, asker)).await.answered.map_err(into_error)
+    pub async fn call_as_node(&self, request: NodeRequest) -> Result<Reply, Error> {
+        self.ask(|asker| Input::Node(request, asker)).await.answered.map_err(into_error)
     }
 
     async fn ask(&self, input: impl FnOnce(Asker) -> Input) -> Charged {
@@ -189,7 +189,7 @@ fn stopped() -> Error {
     Error::unavailable("the replica is stopping: ask another")
 }
 
-fn into_error(refusal: Refusal) -> Error {
+pub fn into_error(refusal: Refusal) -> Error {
     match refusal {
         Refusal::Error(error) => error,
         Refusal::NotPrimary(_) | Refusal::AskHome { .. } => {

@@ -10,7 +10,7 @@ use super::conversation::Line;
 use crate::budget::Share;
 use crate::consensus::Message;
 use crate::format::Greeting;
-use crate::replica::{Done, LevelRequest};
+use crate::replica::{Done, NodeRequest};
 use crate::store::State;
 use crate::txn::{Answered, Conditions};
 
@@ -26,7 +26,7 @@ pub struct Charged {
 
 pub enum Input {
     Request(Request, Conditions, Asker),
-    Level(LevelRequest, Asker),
+    Node(NodeRequest, Asker),
     Snapshot(oneshot::Sender<State>),
     /// With `replicas`, a backup to start a shard from; without, a clone.
     Install {

@@ -49,7 +49,7 @@ mod upkeep;
 use std::sync::Arc;
 
 use anyhow::Result;
-pub use handle::Handle;
+pub use handle::{Handle, into_error};
 pub use input::Charged;
 pub use links::Dial;
 use prometheus::Registry;

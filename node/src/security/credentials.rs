@@ -9,6 +9,7 @@ use anyhow::Context;
 use tokio::sync::watch;
 use xashard_client::Access;
 
+use super::limited::LimitedTokens;
 use super::tls::{Tls, names_shard, read_certificates, read_key, read_roots};
 use super::tokens::{Tokens, read_tokens};
 
@@ -41,6 +42,14 @@ pub struct CredentialFiles {
     /// Administrators' and replicas' tokens, one on each line; the first is sent to other replicas
     #[arg(long, env = "XASHARD_ADMIN_TOKEN_FILE", value_name = "FILE")]
     pub admin_token_file: Option<PathBuf>,
+    /// Tokens that are read-only, or limited to some tables and shards (YAML); none if it is missing
+    #[arg(
+        long,
+        env = "XASHARD_LIMITED_TOKENS_FILE",
+        value_name = "FILE",
+        requires = "admin_token_file"
+    )]
+    pub limited_tokens_file: Option<PathBuf>,
 }
 
 #[derive(PartialEq)]
@@ -50,7 +59,7 @@ struct File {
 }
 
 /// The files in the order of their flags.
-type Files = [Option<File>; 5];
+type Files = [Option<File>; 6];
 
 impl CredentialFiles {
     /// Fails if the files are bad now. If they turn bad later, the last good ones stay in use.
@@ -84,12 +93,15 @@ impl CredentialFiles {
     }
 
     fn read(&self) -> Files {
-        [&self.tls_cert, &self.tls_key, &self.tls_ca, &self.token_file, &self.admin_token_file].map(
-            |path| {
-                let path = path.clone()?;
-                Some(File { content: fs::read(&path).map_err(|cause| cause.to_string()), path })
-            },
-        )
+        let Self { tls_cert, tls_key, tls_ca, token_file, admin_token_file, limited_tokens_file } =
+            self;
+        // Removing that file takes its tokens' rights away, and must not keep the old ones in use.
+        let limited =
+            limited_tokens_file.clone().filter(|path| !matches!(path.try_exists(), Ok(false)));
+        [tls_cert, tls_key, tls_ca, token_file, admin_token_file, &limited].map(|path| {
+            let path = path.clone()?;
+            Some(File { content: fs::read(&path).map_err(|cause| cause.to_string()), path })
+        })
     }
 }
 
@@ -105,7 +117,10 @@ pub fn cause_of(error: xashard_client::Error) -> anyhow::Error {
     anyhow::anyhow!("{}", error.message)
 }
 
-fn parse([cert, key, ca, application, admin]: &Files, shard: &str) -> anyhow::Result<Credentials> {
+fn parse(
+    [cert, key, ca, application, admin, limited]: &Files,
+    shard: &str,
+) -> anyhow::Result<Credentials> {
     let tls = match (cert, key, ca) {
         (Some(cert), Some(key), Some(ca)) => {
             let chain = cert.parse(read_certificates)?;
@@ -120,7 +135,12 @@ fn parse([cert, key, ca, application, admin]: &Files, shard: &str) -> anyhow::Re
     };
     let read = |file: &Option<File>| file.as_ref().map(|file| file.parse(read_tokens)).transpose();
     let application = read(application)?.unwrap_or_default();
-    let tokens = read(admin)?.map(|admin| Tokens::new(application, admin)).transpose()?;
+    let limited = limited
+        .as_ref()
+        .map(|file| file.parse(LimitedTokens::read))
+        .transpose()?
+        .unwrap_or_default();
+    let tokens = read(admin)?.map(|admin| Tokens::new(application, admin, limited)).transpose()?;
 
     let ca_pem = ca.as_ref().and_then(|ca| ca.content.as_deref().ok());
     let access = |token: Option<&String>| Access::new(ca_pem, token.map(String::as_str));

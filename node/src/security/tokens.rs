@@ -7,33 +7,50 @@ use subtle::{Choice, ConstantTimeEq};
 use xashard_client::{Code, Error, saved_text};
 
 use super::credentials::cause_of;
-use crate::txn::Authority;
+use super::limited::LimitedTokens;
+use crate::txn::{Authority, Conditions};
 
 /// All tokens are accepted, so that a new one can overlap an old one. The first of each kind is sent.
 pub struct Tokens {
     pub application: Vec<String>,
     pub admin: Vec<String>,
+    limited: LimitedTokens,
 }
 
 impl Tokens {
-    pub fn new(application: Vec<String>, admin: Vec<String>) -> anyhow::Result<Self> {
+    pub fn new(
+        application: Vec<String>,
+        admin: Vec<String>,
+        limited: LimitedTokens,
+    ) -> anyhow::Result<Self> {
         ensure!(
             !application.iter().any(|token| admin.contains(token)),
             "a token is in both token files, which would make applications administrators: give each file its own"
         );
-        Ok(Self { application, admin })
+        ensure!(
+            application.iter().chain(&admin).all(|token| limited.grant(token.as_bytes()).is_none()),
+            "a limited token is in another token file too, which would lift its limits: give it its own"
+        );
+        Ok(Self { application, admin, limited })
     }
 
-    pub fn authorize(&self, headers: &HeaderMap, needed: Authority) -> Result<Authority, Error> {
+    pub fn authorize(&self, headers: &HeaderMap, needed: Authority) -> Result<Conditions, Error> {
         let unauthorized = |message: &str| Error::new(Code::Unauthorized, message);
         let token = bearer(headers).ok_or_else(|| {
             unauthorized("the request has no token: send the header `Authorization: Bearer TOKEN`")
         })?;
-        match (holds(&self.admin, token), holds(&self.application, token), needed) {
-            (true, _, _) => Ok(Authority::Admin),
-            (_, true, Authority::Application) => Ok(Authority::Application),
-            (_, true, _) => Err(Error::new(Code::Forbidden, "this route needs the admin token")),
-            _ => Err(unauthorized("the token is not one of this shard's: get the current one")),
+        if holds(&self.admin, token) {
+            return Ok(Authority::Admin.into());
+        }
+        let grant = match holds(&self.application, token) {
+            true => None,
+            false => Some(self.limited.grant(token).ok_or_else(|| {
+                unauthorized("the token is not one of this shard's: get the current one")
+            })?),
+        };
+        match needed {
+            Authority::Application => Ok(Conditions { grant, ..needed.into() }),
+            _ => Err(Error::new(Code::Forbidden, "this route needs the admin token")),
         }
     }
 }

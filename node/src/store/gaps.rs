@@ -19,9 +19,9 @@ pub struct Gaps {
 }
 
 impl Gaps {
-    /// The end of the gap that holds `key`.
-    pub fn end(&self, key: &[u8]) -> Option<&[u8]> {
-        self.last_from(key).map(|(_, end)| &end[..]).filter(|end| key < *end)
+    /// The gap that holds `key`.
+    pub fn around(&self, key: &[u8]) -> Option<Range<&[u8]>> {
+        self.last_from(key).map(|(start, end)| &start[..]..&end[..]).filter(|gap| key < gap.end)
     }
 
     pub fn add(&mut self, Range { mut start, mut end }: Range<Vec<u8>>) {

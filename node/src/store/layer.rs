@@ -80,7 +80,10 @@ impl Layer {
         self.find(self.hash(key), key).map(|place| self.row(place).1.get())
     }
 
-    pub fn range<'a>(&'a self, keys: Range<&[u8]>) -> impl Iterator<Item = Change<'a>> + use<'a> {
+    pub fn range<'a>(
+        &'a self,
+        keys: Range<&[u8]>,
+    ) -> impl DoubleEndedIterator<Item = Change<'a>> + use<'a> {
         let (start, end) = (Inline::from_slice(keys.start), Inline::from_slice(keys.end));
         let mut before = self.chunks.range::<[u8], _>((Unbounded, Included(keys.start)));
         let first = before.next_back().expect("the first takes any key").0;

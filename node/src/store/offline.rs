@@ -148,7 +148,9 @@ impl Expected {
                 .remove(&xid)
                 .and_then(|(_, writes)| writes)
                 .filter(|_| outcome == Outcome::Committed),
-            Event::CommitOnePhase { writes, .. } => Some(writes),
+            Event::CommitOnePhase { writes, .. } | Event::CommitWithReceipt { writes, .. } => {
+                Some(writes)
+            }
             Event::DropTable(table) => {
                 return self.rows.extract_if(key::whole_table(&table), |_, _| true).for_each(drop);
             }

@@ -11,9 +11,10 @@ use bytes::Bytes;
 use super::gaps::{Gaps, successor};
 use super::layer::{Inline, Layer};
 use super::locked;
+use super::merge::{Direction, merge};
 use crate::format::key::PAST_ALL_TEXT;
 use crate::format::{EngineKind, Ledger, TableId};
-use crate::store::engine::{Change, Engine, Engines, EntryIter, KINDS, RowIter};
+use crate::store::engine::{Change, Engine, Engines, KINDS, RowIter};
 
 const PREFIX_BYTES: usize = 5;
 /// A scan steps over so many deletions in a row before it looks for a gap, or notes one.
@@ -97,8 +98,8 @@ impl Rows {
     /// Drops again whatever the engines hold between the ledger's tables: a stop may have come
     /// while a table's rows were being removed.
     pub fn drop_leftovers(&mut self, ledger: &Ledger) -> Result<()> {
-        let ids = ledger.tables.values().map(|table| table.number);
-        let mut kept: Vec<u32> = ids.chain([0, ledger.tables_created + 1]).collect();
+        let ids = ledger.table_ids().map(|table| table.number);
+        let mut kept: Vec<u32> = ids.chain([ledger.tables_created + 1]).collect();
         kept.sort_unstable();
         for pair in kept.windows(2).filter(|pair| pair[0] + 1 < pair[1]) {
             for engine in KINDS {
@@ -130,15 +131,20 @@ impl Rows {
         }
     }
 
-    pub fn scan(&self, table: TableId, keys: Range<&[u8]>) -> Result<RowIter<'_>> {
-        let end = table.stored(keys.end);
-        let entries = self.entries(table, &table.stored(keys.start)..&end)?;
-        let mut scan = Scan { rows: self, table, end, entries };
+    pub fn scan(
+        &self,
+        table: TableId,
+        keys: Range<&[u8]>,
+        direction: Direction,
+    ) -> Result<RowIter<'_>> {
+        let keys = table.stored(keys.start)..table.stored(keys.end);
+        let entries = self.entries(table, &keys.start..&keys.end, direction)?;
+        let mut scan = Scan { rows: self, table, keys, direction, entries };
         Ok(Box::new(iter::from_fn(move || scan.next_row().transpose())))
     }
 
     pub fn scan_table(&self, table: TableId) -> Result<RowIter<'_>> {
-        self.scan(table, &[]..&[PAST_ALL_TEXT])
+        self.scan(table, &[]..&[PAST_ALL_TEXT], Direction::Forward)
     }
 
     /// Sets the active writes aside. The result writes them out, on any thread; pass what it gives to `thaw`.
@@ -181,20 +187,30 @@ impl Rows {
     }
 
     /// The newest entry of each stored key.
-    fn entries(&self, table: TableId, keys: Range<&[u8]>) -> Result<EntryIter<'_>> {
+    fn entries(
+        &self,
+        table: TableId,
+        keys: Range<&[u8]>,
+        direction: Direction,
+    ) -> Result<Entries<'_>> {
         if keys.is_empty() {
             return Ok(Box::new(iter::empty()));
         }
         let stored = self.engine(table.engine).scan(keys.clone())?;
-        Ok(Box::new(merge(self.active.range(keys.clone()), merge(self.frozen.range(keys), stored))))
+        let (active, frozen) = (self.active.range(keys.clone()), self.frozen.range(keys));
+        let stored = merge(direction.along(frozen), direction.along(stored), direction);
+        Ok(Box::new(merge(direction.along(active), stored, direction)))
     }
 }
+
+type Entries<'a> = Box<dyn Iterator<Item = Result<(Bytes, Option<Bytes>)>> + 'a>;
 
 struct Scan<'a> {
     rows: &'a Rows,
     table: TableId,
-    end: Inline,
-    entries: EntryIter<'a>,
+    keys: Range<Inline>,
+    direction: Direction,
+    entries: Entries<'a>,
 }
 
 impl Scan<'_> {
@@ -209,45 +225,23 @@ impl Scan<'_> {
             };
             count += 1;
             if count >= GAP_DELETIONS
-                && let Some(end) = locked(&self.rows.gaps).end(&key)
+                && let Some(gap) = locked(&self.rows.gaps).around(&key)
             {
-                self.entries = self.rows.entries(self.table, end..&self.end)?;
+                let rest = match self.direction {
+                    Direction::Forward => gap.end..&self.keys.end[..],
+                    Direction::Backward => &self.keys.start[..]..gap.start,
+                };
+                self.entries = self.rows.entries(self.table, rest, self.direction)?;
             }
             passed = Some((passed.map_or_else(|| key.clone(), |(first, _)| first), key));
         };
         if let Some((first, last)) = passed {
             self.rows.deletions_passed.fetch_add(count as u64, Relaxed);
             if count >= GAP_DELETIONS {
-                locked(&self.rows.gaps).add(first.to_vec()..successor(&last));
+                let (least, greatest) = ((&first).min(&last), (&first).max(&last));
+                locked(&self.rows.gaps).add(least.to_vec()..successor(greatest));
             }
         }
         Ok(row)
     }
-}
-
-/// `rows` as they are after `changes`. Both are in key order.
-pub fn overlay<'a>(
-    changes: impl Iterator<Item = Change<'a>> + 'a,
-    rows: RowIter<'a>,
-) -> RowIter<'a> {
-    let entries = merge(changes, rows.map(|row| row.map(|(key, value)| (key, Some(value)))));
-    Box::new(entries.filter_map(|entry| entry.map(|(key, value)| Some((key, value?))).transpose()))
-}
-
-/// Both in one order. Where they share a key, the change wins.
-fn merge<'a>(
-    changes: impl Iterator<Item = Change<'a>>,
-    entries: impl Iterator<Item = Result<(Bytes, Option<Bytes>)>>,
-) -> impl Iterator<Item = Result<(Bytes, Option<Bytes>)>> {
-    let (mut changes, mut entries) = (changes.peekable(), entries.peekable());
-    iter::from_fn(move || {
-        let comes_first = |(changed, _): &Change<'_>| match entries.peek() {
-            Some(Ok((key, _))) => *changed <= &key[..],
-            Some(Err(_)) => false,
-            None => true,
-        };
-        let Some((changed, value)) = changes.next_if(comes_first) else { return entries.next() };
-        entries.next_if(|entry| entry.as_ref().is_ok_and(|(key, _)| key == changed));
-        Some(Ok((Bytes::copy_from_slice(changed), value.map(Bytes::copy_from_slice))))
-    })
 }

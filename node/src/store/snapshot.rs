@@ -18,7 +18,7 @@ pub fn send(state: &State, output: &mut impl Write) -> Result<()> {
     output.write_all(&SNAPSHOT.preamble_at(state.ledger.level()))?;
     write_record(output, &state.ledger)?;
     let mut rows = 0;
-    for table in state.table_ids() {
+    for table in state.ledger.table_ids() {
         let (mut chunk, mut bytes) = (Vec::new(), 0);
         for row in state.rows.scan_table(table)? {
             let (key, value) = row?;
@@ -82,7 +82,7 @@ pub fn checksum(state: &State) -> Result<Checksum> {
     if state.ledger.level() > Level::ONE {
         hash.update(&encode(&state.ledger.extension));
     }
-    for table in state.table_ids() {
+    for table in state.ledger.table_ids() {
         for row in state.rows.scan_table(table)? {
             hash.update(&encode(&(table, row?)));
         }

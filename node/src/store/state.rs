@@ -8,10 +8,10 @@ use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use xashard_client::{Gtrid, Xid};
 
-use super::Rows;
+use super::{Direction, Rows};
 use crate::format::{
-    EngineKind, Event, Ledger, Logged, Outcome, Prepared, RowWrite, StoredDecision, TableId,
-    XidUse, decode, encode, key,
+    EngineKind, Event, Ledger, Logged, Outcome, Prepared, RowWrite, StoredDecision, StoredReceipt,
+    TableId, XidUse, decode, encode, key,
 };
 use crate::store::engine::RowIter;
 
@@ -69,13 +69,17 @@ impl State {
             }
             Event::Forget(xid) => drop(self.ledger.branches.remove(&xid)),
             Event::CommitOnePhase { xid, writes, decision } => {
-                self.write(&writes);
-                changed = Changed::CommittedInOnePhase(writes);
-                if let Some(xid) = xid {
-                    self.ledger.record_outcome(&xid, Outcome::Committed);
-                    if decision.is_some() {
-                        self.decide(xid.gtrid_bytes(), &decision);
-                    }
+                changed = self.commit(xid, writes, &decision);
+            }
+            Event::CommitWithReceipt { xid, writes, decision, receipt } => {
+                changed = self.commit(xid, writes, &decision);
+                let (table, (key, receipt)) = (self.ledger.table_for_receipts(), *receipt);
+                let stored: StoredReceipt = (number, receipt);
+                self.rows.set(table, key.as_bytes(), Some(&encode(&stored)));
+            }
+            Event::AgeReceipts { by_ms, retention_ms } => {
+                if let Some(expired) = self.ledger.extension.receipts.age(by_ms, retention_ms) {
+                    self.rows.drop_table(expired);
                 }
             }
             Event::Abort(gtrid) => self.decide(gtrid.as_bytes(), &None),
@@ -105,6 +109,22 @@ impl State {
         }
         (self.ledger.applied, self.ledger.applied_term) = (number, term);
         Ok(changed)
+    }
+
+    fn commit(
+        &mut self,
+        xid: Option<Xid>,
+        writes: Vec<RowWrite>,
+        decision: &StoredDecision,
+    ) -> Changed {
+        self.write(&writes);
+        if let Some(xid) = xid {
+            self.ledger.record_outcome(&xid, Outcome::Committed);
+            if decision.is_some() {
+                self.decide(xid.gtrid_bytes(), decision);
+            }
+        }
+        Changed::CommittedInOnePhase(writes)
     }
 
     /// Gives the branch as it was.
@@ -154,12 +174,11 @@ impl State {
     }
 
     /// The rows of a range within one table, by the user's keys.
-    pub fn scan(&self, keys: &Range<Bytes>) -> Result<RowIter<'_>> {
+    pub fn scan(&self, keys: &Range<Bytes>, direction: Direction) -> Result<RowIter<'_>> {
         let ((name, start), (_, end)) = (key::split(&keys.start), key::split(&keys.end));
-        self.ledger
-            .tables
-            .get(name)
-            .map_or(Ok(Box::new(iter::empty())), |&table| self.rows.scan(table, start..end))
+        self.ledger.tables.get(name).map_or(Ok(Box::new(iter::empty())), |&table| {
+            self.rows.scan(table, start..end, direction)
+        })
     }
 
     pub fn decision(&self, gtrid: &Gtrid) -> Result<Option<StoredDecision>> {
@@ -176,14 +195,19 @@ impl State {
     ) -> Result<impl Iterator<Item = Result<(Gtrid, StoredDecision)>>> {
         let after = after.filter(|gtrid| gtrid.begun_ms().is_some());
         let start = after.map_or(vec![], |gtrid| [gtrid.as_bytes(), &[0]].concat());
-        Ok(self.rows.scan(TableId::DECISIONS, &start..&[key::PAST_ALL_TEXT])?.map(|row| {
+        let keys = &start[..]..&[key::PAST_ALL_TEXT][..];
+        Ok(self.rows.scan(TableId::DECISIONS, keys, Direction::Forward)?.map(|row| {
             let (gtrid, stored) = row?;
             Ok((Gtrid::new(&gtrid)?, decode(&stored)?))
         }))
     }
 
-    /// Every table that has rows, the one of decisions included.
-    pub fn table_ids(&self) -> impl Iterator<Item = TableId> {
-        iter::once(TableId::DECISIONS).chain(self.ledger.tables.values().copied())
+    pub fn receipt(&self, key: &str) -> Result<Option<StoredReceipt>> {
+        for table in self.ledger.extension.receipts.tables() {
+            if let Some(stored) = self.rows.get(table, key.as_bytes())? {
+                return decode(&stored).map(Some);
+            }
+        }
+        Ok(None)
     }
 }

@@ -1,5 +1,7 @@
 //! The branches that a primary knows, each with its locks, its footprint and its next deadline.
 
+use std::sync::Arc;
+
 use xashard_client::limits::{DEFAULT_LOCK_WAIT_MS, DEFAULT_TIMEOUT_MS};
 use xashard_client::{Code, Xid};
 
@@ -9,7 +11,7 @@ use super::locks::{LockTable, Owner};
 use super::reads::{ROW_OVERHEAD_BYTES, Writes};
 use super::task::Task;
 use super::xa_states::Phase;
-use super::{ByOwner, ByXid, Ticket};
+use super::{ByOwner, ByXid, Grant, Ticket};
 use crate::format::{Ledger, Prepared, key};
 
 /// A commit across shards takes less. From then on plain reads hold no writer back for the branch.
@@ -24,6 +26,8 @@ const EXPIRED_MS: u64 = 60_000;
 pub struct Open {
     /// `None` for the work of one request.
     pub xid: Option<Xid>,
+    /// The token that started it, if that is limited to some tables.
+    pub starter: Option<Arc<Grant>>,
     pub phase: Phase,
     pub ends_owed: u32,
     pub writes: Writes,
@@ -104,6 +108,7 @@ impl Branches {
         self.open_xids.extend(xid.clone().map(|xid| (xid, self.owners)));
         let open = Open {
             xid,
+            starter: None,
             phase: Phase::Active,
             ends_owed: 1,
             writes: Writes::default(),
@@ -123,6 +128,11 @@ impl Branches {
 
     pub fn prepared_owner(&self, xid: &Xid) -> Option<Owner> {
         self.prepared_xids.get(xid).copied()
+    }
+
+    /// In no order.
+    pub fn prepared(&self) -> impl Iterator<Item = (Owner, &Xid)> {
+        self.prepared_xids.iter().map(|(xid, owner)| (*owner, xid))
     }
 
     pub fn open_count(&self) -> usize {

@@ -1,9 +1,11 @@
 //! What comes in with a request, and what goes out.
 
-use xashard_client::wire::{Home, Reply, Request};
+use std::sync::Arc;
+
+use xashard_client::wire::{Home, Reply, Request, Scans};
 use xashard_client::{Error, Gtid};
 
-use super::{Blocker, Precondition};
+use super::{Blocker, Grant, Keyed, Precondition};
 
 /// Chosen by the caller, to match an answer to its request. Each gets exactly one answer.
 pub type Ticket = u64;
@@ -24,17 +26,28 @@ pub enum Authority {
     Checked,
 }
 
-/// What a request's headers say of it.
+/// All that is known of a request beyond its `Request`, whose released types cannot gain fields.
 #[derive(Clone, Debug)]
 pub struct Conditions {
     pub authority: Authority,
+    /// For a token with less than an application's rights.
+    pub grant: Option<Arc<Grant>>,
     /// Only for the `PUT` or `DELETE` of a key. If it does not hold, the code is `XA_RBINTEGRITY`.
     pub precondition: Option<Box<Precondition>>,
+    pub keyed: Option<Box<Keyed>>,
+    pub scans: Scans,
+}
+
+impl Conditions {
+    /// The grant, if it is limited to some tables, and so to some branches.
+    pub(super) fn table_grant(&self) -> Option<&Arc<Grant>> {
+        self.grant.as_ref().filter(|grant| grant.tables.is_some())
+    }
 }
 
 impl From<Authority> for Conditions {
     fn from(authority: Authority) -> Self {
-        Self { authority, precondition: None }
+        Self { authority, grant: None, precondition: None, keyed: None, scans: Scans::new() }
     }
 }
 

@@ -11,6 +11,7 @@ use xashard_client::{Code, Error, Gtrid, Xid};
 use super::answer_size::large_reply_bytes;
 use super::branches::{Branches, UnderWay};
 use super::decisions::{self, Decisions};
+use super::inspect::Inspector;
 use super::locks::{Acquired, Owner};
 use super::ops::{self, Effort, LOOKUP_EFFORT};
 use super::outbox::{Outbox, PendingReply};
@@ -18,8 +19,8 @@ use super::outcomes::{Outcomes, is_logged_as_rolled_back};
 use super::reads::PlainRead;
 use super::task::{Ending, OpsTask, Task};
 use super::xid_queue::XidQueue;
-use super::{Now, Ticket, admission, entity_tag};
-use crate::format::{EngineKind, Event, Ledger, Lock, Outcome, Prepared, key};
+use super::{Grant, KeyedPart, Now, Ticket, admission, entity_tag};
+use crate::format::{EngineKind, Event, Ledger, Lock, Outcome, Prepared, Receipt, key};
 use crate::store::State;
 
 /// What one turn may do: 500 lookups, or 4 MiB of rows.
@@ -140,9 +141,15 @@ impl Executor {
             Task::Resolve(gtrid, _) => {
                 Error::unavailable(format!("transaction {gtrid} is being decided: ask again"))
             }
+            Task::LookUp(_) => Error::outcome_unknown(
+                "a request with this Idempotency-Key is still under way: send this one again",
+            ),
             _ => Error::new(code, wait + ", so the work is rolled back: try again"),
         };
-        let op = task.ops().iter().position(|op| ops::lock(op).start == lock.start);
+        let op = match task {
+            Task::Ops(task) => task.run.locks().position(|own| own.start == lock.start),
+            _ => None,
+        };
         self.abort(owner, error.with(|error| error.op = op));
     }
 
@@ -170,6 +177,10 @@ impl Executor {
             Ok(()) => self.outbox.confirm(ticket, answer),
             Err(error) => self.outbox.send(ticket, Err(error.into())),
         }
+    }
+
+    pub fn inspector<'a>(&'a self, ledger: &'a Ledger, grant: Option<&'a Grant>) -> Inspector<'a> {
+        Inspector { branches: &self.branches, ledger, now: self.now, grant }
     }
 
     /// The open branch that this shard has of a transaction.
@@ -236,6 +247,13 @@ impl Executor {
         let (ticket, tables) = (request.ticket, &state.ledger.tables);
         let answer = match request.task {
             Task::Ops(_) => return self.run_ops(owner, request, state),
+            Task::LookUp(task) => {
+                self.effort_left -= LOOKUP_EFFORT;
+                match task.keyed.as_ref().map_or(Ok(None), |keyed| keyed.look_up(state))? {
+                    Some(answer) => answer,
+                    None => return self.begin(owner, ticket, Task::Ops(*task), state),
+                }
+            }
             Task::Read(read) => self.read(&read, state)?,
             Task::Resolve(gtrid, asked) => return self.resolve(owner, ticket, gtrid, asked, state),
             Task::CreateTable(name, engine) => match tables.get(&name) {
@@ -338,6 +356,7 @@ impl Executor {
                 Some(Ending::Commit(decision)) => {
                     let xid = self.branches.open(owner).xid.as_ref();
                     decision.is_some()
+                        || task.keyed.is_some()
                         || xid.is_some_and(|xid| is_logged_as_rolled_back(xid, ledger))
                 }
                 None => false,
@@ -349,12 +368,19 @@ impl Executor {
         {
             return self.refuse(owner, ticket, Task::Ops(task), error);
         }
-        let OpsTask { run, reports, ending, .. } = task;
+        let OpsTask { run, reports, ending, keyed, .. } = task;
         let mut answer =
             Answer { results: reports.then(|| run.into_results()), ..Answer::default() };
         match ending {
             Some(ending) if is_logged => {
-                let event = self.close_into_event(owner, ending);
+                let xid = &self.branches.open(owner).xid;
+                let receipt = keyed.map(|keyed| {
+                    keyed.into_receipt(answer.results.as_deref(), xid.as_ref().map(Xid::gtrid))
+                });
+                let event = match receipt.transpose() {
+                    Ok(receipt) => self.close_into_event(owner, ending, receipt),
+                    Err(error) => return self.fail(owner, ticket, true, error),
+                };
                 return self.log(ticket, Some(owner), event, PendingReply::Ready(answer.into()));
             }
             Some(Ending::Commit(_)) => self.discard(owner, Some(Outcome::Committed)),
@@ -364,19 +390,32 @@ impl Executor {
             }
             None => self.branches.watch(owner),
         }
+        if keyed.is_some_and(|keyed| matches!(keyed.part, KeyedPart::Holding)) {
+            // No caller sees it unless this very branch commits, which a deposed primary's cannot.
+            return self.outbox.send(ticket, Ok(answer.into()));
+        }
         self.outbox.confirm(ticket, Ok(answer.into()));
     }
 
-    fn close_into_event(&mut self, owner: Owner, ending: Ending) -> Event {
+    fn close_into_event(
+        &mut self,
+        owner: Owner,
+        ending: Ending,
+        receipt: Option<Box<(String, Receipt)>>,
+    ) -> Event {
         let open = self.branches.close(owner);
         let locks = self.branches.locks.held(owner);
         self.effort_left -= LOCK_EFFORT * locks.len() as Effort;
         match ending {
-            Ending::Commit(decision) => Event::CommitOnePhase {
-                xid: open.xid,
-                writes: open.writes.into_rows(),
-                decision: decision.map(|it| it.participants.into_iter().map(Into::into).collect()),
-            },
+            Ending::Commit(decision) => {
+                let (xid, writes) = (open.xid, open.writes.into_rows());
+                let decision =
+                    decision.map(|it| it.participants.into_iter().map(Into::into).collect());
+                match receipt {
+                    Some(receipt) => Event::CommitWithReceipt { xid, writes, decision, receipt },
+                    None => Event::CommitOnePhase { xid, writes, decision },
+                }
+            }
             Ending::Prepare { home, .. } => {
                 self.preparing += 1;
                 let writes = open.writes.into_rows();

@@ -1,12 +1,12 @@
 //! Branches as people and transaction managers are shown them.
 
 use xashard_client::wire::{Branch, BranchDetail, BranchList, BranchState, HeldLock, Waiter};
-use xashard_client::{Code, Xid};
+use xashard_client::{Code, Error, Xid};
 
-use super::Now;
 use super::branches::Branches;
 use super::locks::Owner;
 use super::xa_states::Phase;
+use super::{Grant, Now};
 use crate::format::{Ledger, Lock, Logged, Mode, Outcome, key};
 
 /// Thousands of requests may each wait for thousands of branches, so a list counts no more in all.
@@ -16,11 +16,15 @@ pub struct Inspector<'a> {
     pub branches: &'a Branches,
     pub ledger: &'a Ledger,
     pub now: Now,
+    /// Of the caller, if that is limited to some tables.
+    pub grant: Option<&'a Grant>,
 }
 
 impl Inspector<'_> {
     pub fn list(&self, shard: &str) -> BranchList {
-        let mut logged: Vec<&Logged> = self.ledger.branches.values().collect();
+        let is_shown =
+            |it: &&Logged| self.grant.is_none_or(|grant| grant.covers_prepared(&it.prepared));
+        let mut logged: Vec<&Logged> = self.ledger.branches.values().filter(is_shown).collect();
         logged.sort_unstable_by_key(|logged| logged.event);
         let mut waits_left = COUNTED_WAITS;
         let describe = |logged: &Logged| {
@@ -34,6 +38,18 @@ impl Inspector<'_> {
             uid: self.ledger.lineage.uid().map(ToString::to_string).unwrap_or_default(),
             branches: logged.into_iter().map(describe).collect(),
         }
+    }
+
+    /// Refuses a caller to whom the XID's branch, if there is one, does not belong.
+    pub fn check_access(&self, xid: &Xid) -> Result<(), Error> {
+        let Some(grant) = self.grant else { return Ok(()) };
+        let open = self.branches.open_owner(xid).and_then(|owner| self.branches.get(owner));
+        let is_own = match (self.ledger.branches.get(xid), open) {
+            (Some(logged), _) => grant.covers_prepared(&logged.prepared),
+            (_, Some(open)) => open.starter.as_ref().is_some_and(|it| it.name == grant.name),
+            (None, None) => true,
+        };
+        if is_own { Ok(()) } else { Err(grant.foreign_branch(xid)) }
     }
 
     pub fn detail(&self, xid: &Xid) -> Option<BranchDetail> {
@@ -91,7 +107,12 @@ impl Inspector<'_> {
             let open = self.branches.get(waiter)?;
             let waited_ms = self.now.steady_ms - open.request.as_ref()?.since_ms;
             let HeldLock { table, key, .. } = shown(&wanted);
-            Some(Waiter { xid: open.xid.clone(), table, key, waited_ms })
+            Some(Waiter {
+                xid: open.xid.clone().filter(|_| self.grant.is_none()),
+                table,
+                key,
+                waited_ms,
+            })
         };
         let waiters = self.branches.locks.waiters_for(holder, awaits_home, most);
         waiters.into_iter().filter_map(describe).collect()

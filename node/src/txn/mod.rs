@@ -8,7 +8,8 @@
 //! 1. `validate` and `admission` refuse what is malformed, or more than the shard can take on.
 //! 2. An XA verb waits for earlier ones on its XID (`xid_queue`). Then `xa_states` says what it
 //!    does to the branch. Any other request gets a branch of its own, with no XID.
-//! 3. The request becomes a `Task`, which asks the lock table for all its locks at once.
+//! 3. The request becomes a `Task`, which asks the lock table for all its locks at once. If it
+//!    has an idempotency key, that is locked and looked up first (`idempotency`).
 //! 4. The `Executor` runs its `ops`. Writes stay in the branch, where nobody else sees them.
 //! 5. If the branch prepares or commits, its writes become one event in the `Outbox`.
 //! 6. Once that is applied, a commit frees its locks and the request is answered.
@@ -29,8 +30,8 @@
 //! # What is left out
 //!
 //! Unprepared branches are not replicated, so they die with their primary. The next one rebuilds
-//! the locks of prepared branches from the ledger. A deadlock across shards is not seen here, and
-//! ends at a wait limit. Reaching other shards is the job of `routing`.
+//! the locks of prepared branches from the ledger. Reaching other shards is the job of `routing`,
+//! which also finds the deadlocks across them, from what `waits` reports.
 
 mod admission;
 mod answer_size;
@@ -42,6 +43,8 @@ mod exchange;
 mod executor;
 mod expiry;
 mod footprints;
+mod grant;
+mod idempotency;
 mod inspect;
 mod json_equality;
 mod locks;
@@ -53,6 +56,7 @@ mod reads;
 mod task;
 mod transactions;
 pub mod validate;
+mod waits;
 mod xa_states;
 mod xid_queue;
 
@@ -62,11 +66,14 @@ pub use self::blocker::Blocker;
 pub use self::exchange::{
     Answered, Authority, Conditions, HomeQuestion, Now, Output, Refusal, Ticket,
 };
+pub use self::grant::Grant;
+pub use self::idempotency::{Keyed, KeyedPart};
 pub use self::ops::RESULT_BYTES;
 pub use self::outbox::AfterCommit;
 pub use self::precondition::{Precondition, Tags, entity_tag};
 pub use self::reads::{PlainRead, ROW_OVERHEAD_BYTES};
 pub use self::transactions::Transactions;
+pub use self::waits::{Remedy, Wait, Waits};
 
 /// Users choose XIDs, so the hash is keyed. Nothing may depend on its order.
 type ByXid<T> = std::collections::HashMap<xashard_client::Xid, T, foldhash::fast::RandomState>;

@@ -2,12 +2,12 @@
 
 use anyhow::Result;
 use bytes::Bytes;
-use xashard_client::wire::{Action, Op, OpResult, Page};
+use xashard_client::wire::{Action, Op, OpResult, Page, ScanExtras, Scans};
 use xashard_client::{Code, Error, Json};
 
 use super::answer_size::result_bytes;
 use super::json_equality::same_json;
-use super::reads::{ROW_OVERHEAD_BYTES, Writes, json, scanned, sent_bytes};
+use super::reads::{ROW_OVERHEAD_BYTES, RangeRead, Writes, json, sent_bytes};
 use crate::format::{Lock, Mode, key};
 use crate::store::State;
 
@@ -19,11 +19,16 @@ pub const LOOKUP_EFFORT: Effort = 8 << 10;
 /// Comparing JSON takes far longer than copying it.
 const CHECK_FACTOR: usize = 8;
 
-pub fn lock(op: &Op) -> Lock {
-    let exclusive = op.writes() || matches!(op.action, Action::Get { for_update: true, .. });
+pub fn is_exclusive(op: &Op) -> bool {
+    op.writes() || matches!(op.action, Action::Get { for_update: true, .. })
+}
+
+fn lock(op: &Op, extras: Option<&ScanExtras>) -> Lock {
     match &op.action {
-        Action::Scan(scan) => Lock::range(scanned(&op.table, scan), Mode::Shared),
-        _ => Lock::key(key_of(op), if exclusive { Mode::Exclusive } else { Mode::Shared }),
+        Action::Scan(scan) => {
+            Lock::range(RangeRead::new(&op.table, scan, extras).keys, Mode::Shared)
+        }
+        _ => Lock::key(key_of(op), if is_exclusive(op) { Mode::Exclusive } else { Mode::Shared }),
     }
 }
 
@@ -49,6 +54,7 @@ pub fn bytes(op: &Op) -> usize {
 /// not matter what else happens between two of them.
 pub struct OpsRun {
     ops: Vec<Op>,
+    pub scans: Scans,
     results: Vec<OpResult>,
     sent_bytes: usize,
     /// Of the results that hold rows or values.
@@ -60,11 +66,22 @@ pub struct OpsRun {
 impl OpsRun {
     pub fn new(ops: Vec<Op>, may_be_undone: bool) -> Self {
         let (results, replaced) = (Vec::new(), may_be_undone.then(Vec::new));
-        Self { ops, results, sent_bytes: 0, memory_bytes: 0, replaced }
+        Self { ops, scans: Scans::new(), results, sent_bytes: 0, memory_bytes: 0, replaced }
     }
 
     pub fn ops(&self) -> &[Op] {
         &self.ops
+    }
+
+    /// One for each op.
+    pub fn locks(&self) -> impl Iterator<Item = Lock> {
+        self.ops.iter().enumerate().map(|(index, op)| lock(op, self.scans.get(&index)))
+    }
+
+    /// The most that the ops add to a branch.
+    pub fn bytes(&self) -> usize {
+        let bounds = self.scans.values().filter_map(|scan| scan.before.as_ref()).map(String::len);
+        self.ops.iter().map(bytes).chain(bounds).sum()
     }
 
     pub fn is_done(&self) -> bool {
@@ -78,7 +95,8 @@ impl OpsRun {
             Ok(Err(Error::new(code, message).with(|body| body.op = Some(index))))
         };
         let op = &self.ops[index];
-        let (result, write) = match run(op, state, writes, &mut read_bytes)? {
+        let (result, write) = match run(op, self.scans.get(&index), state, writes, &mut read_bytes)?
+        {
             Ok(ran) => ran,
             Err(cause) => {
                 let (table, key) = (&op.table, op.action.key().unwrap_or_default());
@@ -122,7 +140,13 @@ impl OpsRun {
 /// An op's result, and its write if it makes one; or why it fails.
 type Ran = Result<(OpResult, Option<Option<Bytes>>), String>;
 
-fn run(op: &Op, state: &State, writes: &mut Writes, read_bytes: &mut usize) -> Result<Ran> {
+fn run(
+    op: &Op,
+    extras: Option<&ScanExtras>,
+    state: &State,
+    writes: &mut Writes,
+    read_bytes: &mut usize,
+) -> Result<Ran> {
     let stored = |value: &Json| Some(Some(Bytes::copy_from_slice(value.as_str().as_bytes())));
     let empty = OpResult::default();
     let current = match &op.action {
@@ -137,7 +161,8 @@ fn run(op: &Op, state: &State, writes: &mut Writes, read_bytes: &mut usize) -> R
             Ok((OpResult { found, value, ..empty }, None))
         }
         (Action::Scan(scan), _) => {
-            let Page { rows, more } = writes.page(&op.table, scan, state)?;
+            let Page { rows, more } =
+                writes.page(RangeRead::new(&op.table, scan, extras), state)?;
             Ok((OpResult { rows: Some(rows), more: Some(more), ..empty }, None))
         }
         (Action::Check { equals: None, .. }, None) => Ok((empty, None)),

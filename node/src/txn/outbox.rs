@@ -34,7 +34,7 @@ pub enum PendingReply {
     Aborted(Gtrid, Verdict),
     Decisions(ExpireDecisions),
     /// The event only cleared the way for this.
-    GoOn(XaCall),
+    GoOn(Box<XaCall>),
 }
 
 type Unconfirmed = Vec<(Ticket, Result<Reply, Error>)>;

@@ -24,6 +24,14 @@ pub struct Precondition {
 }
 
 impl Tags {
+    /// As a header has them. An empty list becomes the empty tag, which matches no value either.
+    pub fn header(&self) -> String {
+        match self {
+            Self::Any => "*".into(),
+            Self::Listed(tags) => format!("\"{}\"", tags.join("\",\"")),
+        }
+    }
+
     /// `tag` is `None` for a key that is absent.
     pub fn include(&self, tag: Option<&str>) -> bool {
         tag.is_some_and(|tag| match self {

@@ -7,12 +7,12 @@ use std::ops::Range;
 use anyhow::Result;
 use bytes::Bytes;
 use xashard_client::limits::{DEFAULT_SCAN_ROWS, SCAN_ROWS};
-use xashard_client::wire::{Page, Reply, Row, Scan};
+use xashard_client::wire::{Page, Reply, Row, Scan, ScanExtras, Scans};
 use xashard_client::{Code, Error, Json};
 
 use super::answer_size::SMALL_ANSWER_BYTES;
 use crate::format::{Lock, Mode, RowWrite, key};
-use crate::store::{State, overlay};
+use crate::store::{Direction, State, overlay};
 
 const PAGE_BYTES: usize = 4 << 20;
 /// What a lock or a row of a result counts for beyond its key and value.
@@ -49,17 +49,26 @@ impl Writes {
         }
     }
 
-    pub fn page(&mut self, table: &str, scan: &Scan, state: &State) -> Result<Page> {
-        let keys = scanned(table, scan);
-        let mut empty = match self.known_empty.contains(&keys.start) {
-            true => self.known_empty.clone(),
-            false => keys.start.clone()..keys.start,
-        };
-        let rest = empty.end.clone().min(keys.end.clone())..keys.end.clone();
-        let page = self.page_of(&rest, scan.limit, state)?;
-        let first_row = page.rows.first().map(|row| key::join(table, &row.key));
-        empty.end = empty.end.max(first_row.unwrap_or(keys.end));
-        self.known_empty = empty;
+    pub fn page(&mut self, range: RangeRead, state: &State) -> Result<Page> {
+        let (Range { start, end }, known) = (range.keys.clone(), self.known_empty.clone());
+        let table = key::split(&start).0;
+        let first_key = |page: &Page| page.rows.first().map(|row| row.key.clone());
+        let page;
+        if range.direction == Direction::Forward {
+            let empty = if known.contains(&start) { known } else { start.clone()..start.clone() };
+            let keys = empty.end.clone().min(end.clone())..end.clone();
+            page = self.page_of(&RangeRead { keys, ..range }, state)?;
+            let reached = first_key(&page).map_or(end, |first| key::join(table, &first));
+            self.known_empty = empty.start..empty.end.max(reached);
+        } else {
+            let adjoins = known.start < end && end <= known.end;
+            let empty = if adjoins { known } else { end.clone()..end };
+            let keys = start.clone()..empty.start.clone().max(start.clone());
+            page = self.page_of(&RangeRead { keys, ..range }, state)?;
+            let past = |first: String| key::join(table, &(first + "\0"));
+            let reached = first_key(&page).map_or(start.clone(), past);
+            self.known_empty = empty.start.min(reached)..empty.end;
+        }
         Ok(page)
     }
 
@@ -71,14 +80,14 @@ impl Writes {
         self.rows.into_iter().collect()
     }
 
-    fn page_of(&self, keys: &Range<Bytes>, limit: Option<usize>, state: &State) -> Result<Page> {
-        let limit = limit.unwrap_or(DEFAULT_SCAN_ROWS).min(SCAN_ROWS);
+    fn page_of(&self, range: &RangeRead, state: &State) -> Result<Page> {
+        let RangeRead { ref keys, direction, limit } = *range;
         let own = self.rows.range::<Bytes, _>(keys.clone()).map(|(key, value)| {
             self.passed_bytes.update(|passed| passed + ROW_OVERHEAD_BYTES);
             (key::split(key).1, value.as_deref())
         });
         let (mut rows, mut bytes) = (Vec::new(), 0);
-        for row in overlay(own, state.scan(keys)?) {
+        for row in overlay(direction.along(own), state.scan(keys, direction)?, direction) {
             let (key, value) = row?;
             let key = String::from_utf8(key.to_vec())?;
             bytes += sent_bytes(&key, value.len());
@@ -92,10 +101,30 @@ impl Writes {
     }
 }
 
+/// What a scan asks for.
+pub struct RangeRead {
+    pub keys: Range<Bytes>,
+    direction: Direction,
+    limit: usize,
+}
+
+impl RangeRead {
+    pub fn new(table: &str, scan: &Scan, extras: Option<&ScanExtras>) -> Self {
+        let (prefix, after) = (scan.prefix.as_deref().unwrap_or_default(), scan.after.as_deref());
+        let before = extras.and_then(|extras| extras.before.as_deref());
+        let is_reverse = extras.is_some_and(|extras| extras.reverse);
+        Self {
+            keys: key::scanned(table, prefix, after, before),
+            direction: if is_reverse { Direction::Backward } else { Direction::Forward },
+            limit: scan.limit.unwrap_or(DEFAULT_SCAN_ROWS).min(SCAN_ROWS),
+        }
+    }
+}
+
 /// A read outside any branch.
 pub enum PlainRead {
     Key(Bytes),
-    Range(Range<Bytes>, Option<usize>),
+    Range(RangeRead),
 }
 
 impl PlainRead {
@@ -103,22 +132,22 @@ impl PlainRead {
         Self::Key(key::join(table, key))
     }
 
-    pub fn scan(table: &str, scan: &Scan) -> Self {
-        Self::Range(scanned(table, scan), scan.limit)
+    pub fn scan(table: &str, scan: &Scan, scans: &Scans) -> Self {
+        Self::Range(RangeRead::new(table, scan, scans.get(&0)))
     }
 
     pub fn lock(&self) -> Lock {
         match self {
             Self::Key(key) => Lock::key(key.clone(), Mode::Peek),
-            Self::Range(keys, _) => Lock::range(keys.clone(), Mode::Peek),
+            Self::Range(range) => Lock::range(range.keys.clone(), Mode::Peek),
         }
     }
 
     /// For a page that is no small answer: the bytes of the first rows, which show that.
     pub fn large_start(&self, state: &State) -> Result<Option<usize>> {
-        let Self::Range(keys, limit) = self else { return Ok(None) };
+        let Self::Range(range) = self else { return Ok(None) };
         let mut bytes = 0;
-        for row in state.scan(keys)?.take(limit.unwrap_or(DEFAULT_SCAN_ROWS)) {
+        for row in state.scan(&range.keys, range.direction)?.take(range.limit) {
             let (key, value) = row?;
             bytes += key.len() + value.len() + ROW_OVERHEAD_BYTES;
             if bytes > SMALL_ANSWER_BYTES {
@@ -132,9 +161,7 @@ impl PlainRead {
     pub fn run(&self, state: &State) -> Result<Result<Reply, Error>> {
         let key = match self {
             Self::Key(key) => key,
-            Self::Range(keys, limit) => {
-                return Ok(Ok(Writes::default().page_of(keys, *limit, state)?.into()));
-            }
+            Self::Range(range) => return Ok(Ok(Writes::default().page_of(range, state)?.into())),
         };
         if let Some(value) = state.get(key)? {
             return Ok(Ok(json(&value)?.into()));
@@ -143,10 +170,6 @@ impl PlainRead {
         let message = format!("table {table:?} has no key {:?}", String::from_utf8_lossy(key));
         Ok(Err(Error::new(Code::NotFound, message)))
     }
-}
-
-pub fn scanned(table: &str, scan: &Scan) -> Range<Bytes> {
-    key::scanned(table, scan.prefix.as_deref().unwrap_or_default(), scan.after.as_deref())
 }
 
 /// The most that a row takes in an answer, where its key is escaped.

@@ -3,15 +3,17 @@
 use xashard_client::wire::{Action, Decision, Home, Op, Resolve, Then, Work};
 use xashard_client::{Gtrid, Xid};
 
-use super::Precondition;
 use super::footprints::Footprint;
-use super::ops::{self, OpsRun};
+use super::ops::OpsRun;
 use super::reads::PlainRead;
 use super::xa_states::Phase;
+use super::{Conditions, Keyed, Precondition};
 use crate::format::{EngineKind, Ledger, Lock, Mode, key};
 
 pub enum Task {
     Ops(OpsTask),
+    /// Ops whose idempotency key must be looked up before they may ask for their locks.
+    LookUp(Box<OpsTask>),
     Read(PlainRead),
     Resolve(Gtrid, Resolve),
     CreateTable(String, EngineKind),
@@ -25,6 +27,7 @@ pub struct OpsTask {
     pub ending: Option<Ending>,
     /// On the key of the first op.
     pub precondition: Option<Box<Precondition>>,
+    pub keyed: Option<Box<Keyed>>,
     /// The phase and the ends owed to go back to, if the request is refused. `None` if it started
     /// its branch.
     pub before: Option<(Phase, u32)>,
@@ -38,7 +41,7 @@ pub enum Ending {
 impl OpsTask {
     pub fn new(ops: Vec<Op>, ending: Option<Ending>, before: Option<(Phase, u32)>) -> Self {
         let (reports, run) = (!ops.is_empty(), OpsRun::new(ops, before.is_some()));
-        Self { run, reports, ending, precondition: None, before }
+        Self { run, reports, ending, precondition: None, keyed: None, before }
     }
 
     pub fn of(work: Work, before: Option<(Phase, u32)>) -> Self {
@@ -47,6 +50,13 @@ impl OpsTask {
             Then::Commit => Ending::Commit(work.decision),
         });
         Self::new(work.ops, ending, before)
+    }
+
+    pub fn under(mut self, Conditions { precondition, keyed, scans, .. }: Conditions) -> Task {
+        (self.precondition, self.keyed, self.run.scans) = (precondition, keyed, scans);
+        // A branch that goes on holds its key already.
+        let is_first = self.keyed.is_some() && self.before.is_none();
+        if is_first { Task::LookUp(Box::new(self)) } else { Task::Ops(self) }
     }
 }
 
@@ -68,9 +78,12 @@ impl Task {
 
     pub fn locks(&self, xid: Option<&Xid>) -> Vec<Lock> {
         match self {
-            Self::Ops(_) => {
+            Self::Ops(task) => {
                 let decides = self.decision().and(xid).map(|xid| Lock::decision(&xid.gtrid()));
-                self.ops().iter().map(ops::lock).chain(decides).collect()
+                task.run.locks().chain(decides).collect()
+            }
+            Self::LookUp(task) => {
+                task.keyed.iter().map(|keyed| Lock::receipt(&keyed.key)).collect()
             }
             Self::Read(read) => vec![read.lock()],
             Self::Resolve(gtrid, _) => vec![Lock::decision(gtrid)],
@@ -85,7 +98,7 @@ impl Task {
         let tables =
             self.ops().iter().filter(|op| adds_data(op)).map(|op| &op.table).chain(created);
         Footprint {
-            bytes: self.ops().iter().map(ops::bytes).sum(),
+            bytes: if let Self::Ops(task) = self { task.run.bytes() } else { 0 },
             keys: self.ops().len(),
             new_tables: tables.filter(|it| !ledger.tables.contains_key(*it)).cloned().collect(),
         }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use bytes::Bytes;
 use xashard_client::wire::{Action, Admin, Answer, Op, Reply, Request, Table, TableList, Verb};
-use xashard_client::{Code, Error};
+use xashard_client::{Code, Error, Json};
 
 use super::admission::Load;
 use super::branches::Due;
@@ -18,7 +18,9 @@ use super::outcomes::needs_reuse_event;
 use super::task::{Ending, OpsTask, Task};
 use super::xa_states::{self, LoggedStep, OpenStep, Phase, is_fresh_start};
 use super::xid_queue::XaCall;
-use super::{Blocker, Conditions, Now, Output, PlainRead, Refusal, Ticket, expiry};
+use super::{
+    Blocker, Conditions, Grant, Now, Output, PlainRead, Refusal, Remedy, Ticket, expiry, waits,
+};
 use crate::format::{Event, Ledger, Outcome};
 use crate::store::State;
 
@@ -26,15 +28,23 @@ pub struct Transactions {
     term: u64,
     executor: Executor,
     /// Requests that take no locks, but may take work: they too wait for a turn with effort left.
-    lockless: VecDeque<(Ticket, Request)>,
+    lockless: VecDeque<(Ticket, Request, Option<Arc<Grant>>)>,
     spare_bytes: i64,
+    /// The steady time up to which the receipts' age is logged.
+    receipts_aged_ms: u64,
 }
 
 impl Transactions {
     /// `ledger` must have every event of earlier terms.
     pub fn new(shard: String, term: u64, now: Now, ledger: &Ledger) -> Self {
         let executor = Executor::new(shard, now, ledger);
-        Self { term, executor, lockless: VecDeque::new(), spare_bytes: 0 }
+        Self {
+            term,
+            executor,
+            lockless: VecDeque::new(),
+            spare_bytes: 0,
+            receipts_aged_ms: now.steady_ms,
+        }
     }
 
     pub fn term(&self) -> u64 {
@@ -59,7 +69,7 @@ impl Transactions {
         &mut self,
         ticket: Ticket,
         request: Request,
-        Conditions { authority, precondition }: Conditions,
+        conditions: Conditions,
         state: &State,
     ) -> Result<()> {
         let executor = &mut self.executor;
@@ -72,13 +82,14 @@ impl Transactions {
             ahead_on_xid,
             spare_bytes: self.spare_bytes,
         };
-        if let Err(error) = load.admit(&request) {
+        let admits_key = conditions.keyed.iter().try_for_each(|_| load.admit_receipt(&request));
+        if let Err(error) = admits_key.and_then(|()| load.admit(&request)) {
             executor.outbox.send(ticket, Err(error.into()));
             return Ok(());
         }
-        let commit = |ops: Vec<Op>, reports: bool| {
+        let commit = |ops: Vec<Op>, reports: bool, conditions: Conditions| {
             let task = OpsTask::new(ops, Some(Ending::Commit(None)), None);
-            Task::Ops(OpsTask { reports, precondition, ..task })
+            OpsTask { reports, ..task }.under(conditions)
         };
         let (task, lock_wait_ms) = match request {
             Request::Xa(xid, verb) => {
@@ -86,20 +97,24 @@ impl Transactions {
                 // of a second start.
                 let interrupts = executor.branches.open_owner(&xid).is_some()
                     && (matches!(verb, Verb::Rollback(_)) || is_fresh_start(&verb));
-                let call = XaCall { ticket, authority, xid, verb };
+                let call = XaCall { ticket, conditions, xid, verb };
                 match ahead_on_xid == 0 || interrupts {
                     true => self.call(call, state)?,
                     false => executor.xids.push(call),
                 }
                 return self.settle(state);
             }
-            Request::Transact(body) => (commit(body.ops, true), body.lock_wait_ms),
+            Request::Transact(body) => (commit(body.ops, true, conditions), body.lock_wait_ms),
             Request::Put { table, key, value } => {
-                (commit(vec![Op::new(table, Action::Put { key, value })], false), None)
+                (commit(vec![Op::new(table, Action::Put { key, value })], false, conditions), None)
             }
-            Request::Delete { table, key } => (commit(vec![Op::delete(table, key)], true), None),
+            Request::Delete { table, key } => {
+                (commit(vec![Op::delete(table, key)], true, conditions), None)
+            }
             Request::Get { table, key, .. } => (Task::Read(PlainRead::key(&table, &key)), None),
-            Request::Scan { table, scan, .. } => (Task::Read(PlainRead::scan(&table, &scan)), None),
+            Request::Scan { table, scan, .. } => {
+                (Task::Read(PlainRead::scan(&table, &scan, &conditions.scans)), None)
+            }
             Request::Resolve(gtrid, body) => (Task::Resolve(gtrid, body), None),
             Request::CreateTable(name, body) if !state.ledger.tables.contains_key(&name) => {
                 (Task::CreateTable(name, body.engine.into()), None)
@@ -111,7 +126,7 @@ impl Transactions {
                 return Ok(());
             }
             lockless => {
-                self.lockless.push_back((ticket, lockless));
+                self.lockless.push_back((ticket, lockless, conditions.table_grant().cloned()));
                 return self.settle(state);
             }
         };
@@ -184,7 +199,7 @@ impl Transactions {
             }
             PendingReply::Decisions(body) => expiry::page(&body, state)?.into(),
             PendingReply::GoOn(call) => {
-                self.call(call, state)?;
+                self.call(*call, state)?;
                 return self.settle(state);
             }
         };
@@ -219,6 +234,42 @@ impl Transactions {
         }
     }
 
+    /// Logs the time that has passed for the receipts, if there are any. Time without a primary
+    /// does not count, and no wall clock is read, so none is dropped early.
+    pub fn age_receipts(&mut self, ticket: Ticket, retention_ms: u64, ledger: &Ledger) {
+        let now_ms = self.executor.now.steady_ms;
+        let by_ms = now_ms - std::mem::replace(&mut self.receipts_aged_ms, now_ms);
+        match ledger.extension.receipts.tables().next() {
+            Some(_) => self.log(ticket, Event::AgeReceipts { by_ms, retention_ms }),
+            None => self.executor.outbox.send(ticket, Ok(Answer::default().into())),
+        }
+    }
+
+    /// The answer is the JSON of [`Waits`](super::Waits).
+    pub fn report_waits(&mut self, ticket: Ticket) {
+        let Executor { branches, outbox, now, .. } = &mut self.executor;
+        let waits = waits::long_waits(branches, self.term, now.steady_ms);
+        let answer = Json::of(&waits).map(Reply::from);
+        // An empty report makes no victim, so it need not be confirmed.
+        match waits.waits.is_empty() {
+            true => outbox.send(ticket, answer.map_err(Refusal::from)),
+            false => self.executor.answer_read(ticket, answer),
+        }
+    }
+
+    /// It does nothing if that wait has ended.
+    pub fn apply_remedy(&mut self, ticket: Ticket, remedy: Remedy) {
+        let (executor, Remedy { term, branch, turn, rolls_back }) = (&mut self.executor, remedy);
+        match term == self.term && executor.branches.locks.turn(branch) == Some(turn) {
+            true if rolls_back => {
+                executor.give_up_waiting(branch, Code::Deadlock, "is in a deadlock across shards")
+            }
+            true => executor.branches.locks.let_jump(branch),
+            false => {}
+        }
+        executor.outbox.send(ticket, Ok(Answer::default().into()));
+    }
+
     pub fn take_outputs(&mut self) -> impl Iterator<Item = Output> {
         self.executor.outbox.outputs.drain(..)
     }
@@ -230,7 +281,7 @@ impl Transactions {
 
     pub fn step_down(self) -> impl Iterator<Item = Output> {
         let Executor { branches, xids, outbox, .. } = self.executor;
-        let lockless = self.lockless.iter().map(|(ticket, _)| *ticket);
+        let lockless = self.lockless.iter().map(|(ticket, ..)| *ticket);
         let mut tickets = Vec::from_iter(branches.tickets().chain(xids.tickets()).chain(lockless));
         tickets.sort_unstable();
         outbox.abandon(tickets).into_iter()
@@ -259,8 +310,8 @@ impl Transactions {
                 did_some = true;
             }
             did_some |= self.executor.run_next(state)?;
-            if let Some((ticket, request)) = self.lockless.pop_front() {
-                self.answer_without_locks(ticket, request, state)?;
+            if let Some((ticket, request, grant)) = self.lockless.pop_front() {
+                self.answer_without_locks(ticket, request, grant.as_deref(), state)?;
                 did_some = true;
             }
         }
@@ -271,6 +322,12 @@ impl Transactions {
         let (executor, ledger, ticket) = (&mut self.executor, &state.ledger, call.ticket);
         let now_ms = executor.now.steady_ms;
         executor.spend_on_locks(0);
+        if let Some(grant) = call.conditions.table_grant()
+            && let Err(error) = executor.inspector(ledger, Some(grant)).check_access(&call.xid)
+        {
+            executor.outbox.confirm(ticket, Err(error));
+            return Ok(());
+        }
         if let Some(logged) = ledger.branches.get(&call.xid) {
             let xid = call.xid.clone();
             match xa_states::on_logged(call, logged, ledger) {
@@ -300,7 +357,12 @@ impl Transactions {
             executor.discard(expired, Some(Outcome::RolledBack));
         }
         if owner.is_none() && is_fresh_start(&call.verb) && needs_reuse_event(&call.xid, ledger) {
-            executor.log(ticket, None, Event::Reuse(call.xid.clone()), PendingReply::GoOn(call));
+            executor.log(
+                ticket,
+                None,
+                Event::Reuse(call.xid.clone()),
+                PendingReply::GoOn(Box::new(call)),
+            );
             return Ok(());
         }
         match (owner, call.verb) {
@@ -312,7 +374,11 @@ impl Transactions {
                     work.lock_wait_ms,
                     now_ms,
                 );
-                return executor.begin(owner, ticket, Task::Ops(OpsTask::of(work, None)), state);
+                if let Some(grant) = call.conditions.table_grant() {
+                    executor.branches.open(owner).starter = Some(grant.clone());
+                }
+                let task = OpsTask::of(work, None).under(call.conditions);
+                return executor.begin(owner, ticket, task, state);
             }
             (None, verb) => {
                 let error = executor.outcomes.no_branch(&call.xid, Some(&verb), ledger);
@@ -323,13 +389,13 @@ impl Transactions {
     }
 
     fn call_open(&mut self, owner: Owner, call: XaCall, state: &State) -> Result<()> {
-        let (executor, XaCall { ticket, xid, verb, .. }) = (&mut self.executor, call);
+        let (executor, XaCall { ticket, conditions, xid, verb }) = (&mut self.executor, call);
         let open = executor.branches.open(owner);
         let answer = match xa_states::on_open(&xid, verb, open, &state.ledger) {
             Ok(OpenStep::Run(phase, ends_owed, lock_wait_ms, task)) => {
                 (open.phase, open.ends_owed) = (phase, ends_owed);
                 open.lock_wait_ms = lock_wait_ms.unwrap_or(open.lock_wait_ms);
-                return executor.begin(owner, ticket, Task::Ops(*task), state);
+                return executor.begin(owner, ticket, task.under(conditions), state);
             }
             Ok(OpenStep::Become(phase, ends_owed)) => {
                 (open.phase, open.ends_owed) = (phase, ends_owed);
@@ -375,12 +441,10 @@ impl Transactions {
                 }
             }
             Due::Resolve(xid) => {
-                let inspector =
-                    Inspector { branches: &executor.branches, ledger, now: executor.now };
                 let blocker = Blocker {
                     shard: executor.shard.clone(),
                     shard_uid: ledger.lineage.uid().map(ToString::to_string).unwrap_or_default(),
-                    branch: inspector.describe(&ledger.branches[&xid], 1),
+                    branch: executor.inspector(ledger, None).describe(&ledger.branches[&xid], 1),
                 };
                 executor.outbox.outputs.push(Output::Resolve(blocker));
             }
@@ -391,10 +455,12 @@ impl Transactions {
         &mut self,
         ticket: Ticket,
         request: Request,
+        grant: Option<&Grant>,
         state: &State,
     ) -> Result<()> {
         let (executor, ledger) = (&mut self.executor, &state.ledger);
-        let inspector = Inspector { branches: &executor.branches, ledger, now: executor.now };
+        let inspector =
+            Inspector { branches: &executor.branches, ledger, now: executor.now, grant };
         let mut log = |event: Event, reply: PendingReply| {
             executor.outbox.log(ticket, None, event, reply);
             Ok(())
@@ -402,17 +468,19 @@ impl Transactions {
         let answer = match request {
             Request::Recover => {
                 let list = inspector.list(&executor.shard);
-                // To count the waiters, it has looked at every lock.
-                if executor.branches.locks.waiter_count() > 0 {
+                // To count the waiters or to check the tables, it has looked at every lock.
+                if executor.branches.locks.waiter_count() > 0 || grant.is_some() {
                     executor.spend_on_locks(executor.branches.footprints.keys());
                 }
                 Ok(list.into())
             }
-            Request::Inspect(xid) => inspector.detail(&xid).map(Reply::from).ok_or_else(|| {
-                match executor.xids.ahead(&xid) {
-                    0 => executor.outcomes.no_branch(&xid, None, ledger),
-                    _ => Error::unavailable(format!("branch {xid} is being logged: ask again")),
-                }
+            Request::Inspect(xid) => inspector.check_access(&xid).and_then(|()| {
+                inspector.detail(&xid).map(Reply::from).ok_or_else(|| {
+                    match executor.xids.ahead(&xid) {
+                        0 => executor.outcomes.no_branch(&xid, None, ledger),
+                        _ => Error::unavailable(format!("branch {xid} is being logged: ask again")),
+                    }
+                })
             }),
             Request::Tables => {
                 let tables = ledger.tables.iter();

@@ -3,10 +3,12 @@
 use std::collections::BTreeSet;
 
 use xashard_client::limits::{KEY_BYTES, OPS, TABLE_NAME_BYTES, VALUE_BYTES, WAIT_MS};
-use xashard_client::wire::{Action, Admin, Finish, Home, Op, Request, Scan, Then, Verb, Work};
+use xashard_client::wire::{
+    Action, Admin, Begin, Finish, Home, Op, Request, Scan, Scans, Then, Verb, Work,
+};
 use xashard_client::{Address, Code, Error, Json, Xid};
 
-use super::Authority;
+use super::{Authority, Conditions};
 
 const NAME_BYTES: usize = 64;
 const PARTICIPANTS: usize = 1_000;
@@ -14,11 +16,13 @@ const MEMBERS: usize = 9;
 
 type Checked = Result<(), Error>;
 
-pub fn request(request: &Request, authority: Authority, shard: &str) -> Checked {
+pub fn request(request: &Request, conditions: &Conditions, shard: &str) -> Checked {
+    let authority = conditions.authority;
+    scans(&conditions.scans)?;
     match request {
         Request::Xa(xid, verb) => self::verb(xid, verb, authority, shard),
         Request::Transact(body) => {
-            ops(&body.ops, shard).and(wait("lock_wait_ms", body.lock_wait_ms))
+            ops(&body.ops, Some(shard)).and(wait("lock_wait_ms", body.lock_wait_ms))
         }
         Request::Get { table, key, .. } | Request::Delete { table, key } => {
             self::table(table).and(self::key(key))
@@ -36,6 +40,24 @@ pub fn request(request: &Request, authority: Authority, shard: &str) -> Checked 
         | Request::Tables
         | Request::Status => Ok(()),
     }
+}
+
+pub fn begin(body: &Begin) -> Checked {
+    timeout(body.timeout_ms).and(wait("lock_wait_ms", body.lock_wait_ms))
+}
+
+/// For ops that may name any shard.
+pub fn ops_of_all_shards(all: &[Op], extras: &Scans) -> Checked {
+    scans(extras).and(ops(all, None))
+}
+
+fn timeout(timeout_ms: Option<u64>) -> Checked {
+    require(timeout_ms != Some(0), "`timeout_ms` is 0: give at least 1, or leave it out")?;
+    wait("timeout_ms", timeout_ms)
+}
+
+fn scans(scans: &Scans) -> Checked {
+    scans.values().filter_map(|scan| scan.before.as_deref()).try_for_each(key)
 }
 
 fn require(holds: bool, message: &str) -> Checked {
@@ -65,11 +87,7 @@ fn verb(xid: &Xid, verb: &Verb, authority: Authority, shard: &str) -> Checked {
                 !(body.join && body.resume),
                 "`join` and `resume` exclude each other: give one",
             )?;
-            require(
-                body.timeout_ms != Some(0),
-                "`timeout_ms` is 0: give at least 1, or leave it out",
-            )?;
-            wait("timeout_ms", body.timeout_ms).and(work(xid, body, shard))
+            timeout(body.timeout_ms).and(work(xid, body, shard))
         }
         Verb::Ops(body) => {
             let is_plain = !body.join && !body.resume && body.timeout_ms.is_none();
@@ -124,7 +142,7 @@ fn work(xid: &Xid, body: &Work, shard: &str) -> Checked {
     }
     home(body.home.as_ref())?;
     wait("lock_wait_ms", body.lock_wait_ms)?;
-    ops(&body.ops, shard)
+    ops(&body.ops, Some(shard))
 }
 
 fn home(home: Option<&Home>) -> Checked {
@@ -151,16 +169,16 @@ fn wait(field: &str, milliseconds: Option<u64>) -> Checked {
     }
 }
 
-fn ops(ops: &[Op], shard: &str) -> Checked {
+fn ops(ops: &[Op], shard: Option<&str>) -> Checked {
     within("the request", ops.len(), OPS, "ops")?;
     ops.iter().enumerate().try_for_each(|(index, one)| {
         op(one, shard).map_err(|error| error.with(|body| body.op = Some(index)))
     })
 }
 
-fn op(op: &Op, shard: &str) -> Checked {
+fn op(op: &Op, shard: Option<&str>) -> Checked {
     require(
-        op.shard.as_deref().is_none_or(|named| named == shard),
+        op.shard.as_deref().zip(shard).is_none_or(|(named, shard)| named == shard),
         "the op names another shard, but a branch is on one: use POST /v1/transactions",
     )?;
     table(&op.table)?;

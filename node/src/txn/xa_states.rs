@@ -7,7 +7,7 @@ use super::branches::Open;
 use super::outcomes::no_branch_at;
 use super::task::{Ending, OpsTask};
 use super::xid_queue::XaCall;
-use super::{Authority, HomeQuestion};
+use super::{Authority, Conditions, HomeQuestion};
 use crate::format::{Event, Ledger, Logged, Outcome};
 
 /// The state of a branch that is not prepared.
@@ -110,7 +110,7 @@ pub fn on_open(xid: &Xid, verb: Verb, open: &Open, ledger: &Ledger) -> Result<Op
 }
 
 pub fn on_logged(call: XaCall, logged: &Logged, ledger: &Ledger) -> Result<LoggedStep, Error> {
-    let XaCall { authority, xid, verb, .. } = call;
+    let XaCall { conditions: Conditions { authority, .. }, xid, verb, .. } = call;
     let home = logged.prepared.home.clone().map(Into::into);
     let (body, outcome) = match (&verb, logged.forced) {
         (verb, _) if is_fresh_start(verb) => return Err(in_use(&xid)),

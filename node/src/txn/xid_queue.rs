@@ -5,12 +5,12 @@ use std::collections::VecDeque;
 use xashard_client::Xid;
 use xashard_client::wire::Verb;
 
-use super::{Authority, ByXid, Ticket};
+use super::{ByXid, Conditions, Ticket};
 
 /// An XA verb on its way to a branch.
 pub struct XaCall {
     pub ticket: Ticket,
-    pub authority: Authority,
+    pub conditions: Conditions,
     pub xid: Xid,
     pub verb: Verb,
 }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use fastrand::Rng;
 use xashard::format::{Event, Ledger, Outcome, Prepared, key};
 use xashard::store::disk::{Disk, Folder};
-use xashard::store::{Changed, Rows, State};
+use xashard::store::{Changed, Direction, Rows, State};
 use xashard_client::Xid;
 
 const TABLES: [&str; 2] = ["a", "b"];
@@ -51,7 +51,10 @@ fn the_changes_add_up_to_the_rows_and_the_prepared_branches() {
         }
 
         let stored = TABLES.into_iter().flat_map(|table| {
-            let rows = state.scan(&key::whole_table(table)).unwrap().map(Result::unwrap);
+            let rows = state
+                .scan(&key::whole_table(table), Direction::Forward)
+                .unwrap()
+                .map(Result::unwrap);
             rows.map(move |(key, value)| (key::join(table, str::from_utf8(&key).unwrap()), value))
         });
         assert_eq!(stored.collect::<BTreeMap<_, _>>(), rows, "event {number}");

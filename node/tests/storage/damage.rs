@@ -44,7 +44,7 @@ fn files(dir: &Path) -> Vec<PathBuf> {
 fn checksum_after_use(dir: &Path) -> Result<String> {
     let folder = Folder::existing(dir, 1 << 20)?;
     let mut state = store::open(&folder, "east", 7, SEGMENT_BYTES)?.state;
-    for table in state.table_ids().collect::<Vec<_>>() {
+    for table in state.ledger.table_ids().collect::<Vec<_>>() {
         let found = state.rows.get(table, format!("{:060}", 77).as_bytes())?;
         state.rows.set(table, b"copy", found.as_deref().or(Some(b"absent")));
     }

@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use xashard::format::{Checkpoint, EngineKind, Event, Ledger, TableId};
 use xashard::store::disk::{Disk, Folder};
 use xashard::store::engine::KINDS;
-use xashard::store::{self, Rows, State};
+use xashard::store::{self, Direction, Rows, State};
 use xashard_client::Gtrid;
 use xashard_client::wire::Request;
 
@@ -23,7 +23,7 @@ fn key(number: u32) -> Vec<u8> {
 }
 
 fn keys(rows: &Rows, table: TableId, from: u32, limit: usize) -> Vec<Vec<u8>> {
-    let found = rows.scan(table, &key(from)..b"z").unwrap();
+    let found = rows.scan(table, &key(from)..b"z", Direction::Forward).unwrap();
     found.take(limit).map(|row| row.unwrap().0.into()).collect()
 }
 
@@ -52,6 +52,30 @@ fn steps_to_work_off(engine: EngineKind, jobs: u32) -> u64 {
 fn a_queue_ten_times_as_long_takes_ten_times_the_steps() {
     for engine in KINDS {
         let (short, long) = (steps_to_work_off(engine, 300), steps_to_work_off(engine, 3_000));
+        assert!(short > 0 && long <= 12 * short, "{engine}: {short} steps, then {long}");
+    }
+}
+
+fn last_keys(rows: &Rows, table: TableId, before: u32, limit: usize) -> Vec<Vec<u8>> {
+    let found = rows.scan(table, b""..&key(before), Direction::Backward).unwrap();
+    found.take(limit).map(|row| row.unwrap().0.into()).collect()
+}
+
+#[test]
+fn so_does_a_stack_that_is_emptied_from_its_end() {
+    let steps = |engine: EngineKind, jobs: u32| {
+        with_rows(engine, |rows, table| {
+            (0..jobs).for_each(|job| rows.set(table, &key(job), Some(b"job")));
+            rows.flush(1).unwrap();
+            for job in (0..jobs).rev() {
+                assert_eq!(last_keys(rows, table, jobs, 1), [key(job)]);
+                rows.set(table, &key(job), None);
+            }
+            rows.deletions_passed()
+        })
+    };
+    for engine in KINDS {
+        let (short, long) = (steps(engine, 300), steps(engine, 3_000));
         assert!(short > 0 && long <= 12 * short, "{engine}: {short} steps, then {long}");
     }
 }
@@ -90,6 +114,11 @@ fn rows_written_among_deleted_ones_are_found_and_copies_do_not_see_them() {
                 let found = keys(rows, table, from, 30);
                 assert!(
                     found.iter().eq(model.range(key(from)..).take(30)),
+                    "{engine}, round {round}"
+                );
+                let found = last_keys(rows, table, from, 30);
+                assert!(
+                    found.iter().eq(model.range(..key(from)).rev().take(30)),
                     "{engine}, round {round}"
                 );
                 if round % 70 == 0 {

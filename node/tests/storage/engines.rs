@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use xashard::format::TableId;
-use xashard::store::Rows;
 use xashard::store::disk::{Disk, Folder};
 use xashard::store::engine::KINDS;
+use xashard::store::{Direction, Rows};
 
 type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 
@@ -58,14 +58,13 @@ fn rows_match_a_map_through_checkpoints_drops_and_reopening_and_old_views_stay_a
                 rows = Rows::new(folder.open_engines(0).unwrap());
                 assert_eq!(rows.engines().applied()[engine as usize], round);
             }
-            let within: Vec<_> = rows
-                .scan(table, b"k2"..b"k5")
-                .unwrap()
-                .map(|row| Vec::from(row.unwrap().0))
-                .collect();
-            assert!(
-                within.iter().eq(model.range(b"k2".to_vec()..b"k5".to_vec()).map(|(key, _)| key))
-            );
+            for direction in [Direction::Forward, Direction::Backward] {
+                let within = rows.scan(table, b"k2"..b"k5", direction).unwrap().map(Result::unwrap);
+                let expected = direction.along(model.range(b"k2".to_vec()..b"k5".to_vec()));
+                let expected =
+                    expected.map(|(key, value)| (key.clone().into(), value.clone().into()));
+                assert!(within.eq(expected), "{engine}, round {round}, {direction:?}");
+            }
         }
     }
 }

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use xashard::format::{Event, Ledger, Level, Stamp, decode, encode};
-use xashard::replica::{Effect, LevelRequest, Raise};
+use xashard::replica::{Effect, NodeRequest, Raise};
 use xashard::store::{self, snapshot};
 use xashard_client::Code;
 use xashard_e2e::local::contents;
@@ -18,7 +18,7 @@ fn level_on_disk(dir: &Path) -> u8 {
 
 fn ask_for_raise(lone: &mut Lone) {
     let raise = Raise { to: None, supported: Default::default() };
-    lone.replica.level_request(0, LevelRequest::Raise(raise));
+    lone.replica.node_request(0, NodeRequest::Raise(raise));
 }
 
 #[test]

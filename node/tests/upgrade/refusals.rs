@@ -5,7 +5,9 @@ use std::fs;
 use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, copy_bidirectional};
 use tokio::net::{TcpListener, TcpStream};
-use xashard_client::wire::Role;
+use xashard_client::wire::{
+    Action, Begin, Extras, FullOp, FullTransact, Op, Request, Role, Scan, ScanExtras,
+};
 use xashard_e2e::local::{Replica, Signal, contents, eventually};
 
 use crate::fleet::{Fleet, New, Old, assert_says, urls};
@@ -37,6 +39,35 @@ async fn a_conditional_write_is_refused_rather_than_left_to_a_primary_that_would
     assert_eq!(answer.status(), 409);
     assert_says(&String::from_utf8_lossy(answer.body()), "XAER_PROTO");
     assert_eq!(follower.http("GET", path, "").await, (200, json!(1)));
+}
+
+#[tokio::test]
+async fn so_is_all_else_that_an_old_primary_would_ignore_or_does_not_know() {
+    let mut fleet = Fleet::new();
+    let replicas = fleet.form("east", &[Old, New], New).await;
+    assert_eq!(fleet.primary("east").await.name, "east-0");
+    let scan =
+        FullOp::new(Op::new("t", Action::Scan(Scan::default())), ScanExtras::new(None, true));
+    let (transact, scans) = FullTransact::new(vec![scan], None).split();
+    let put = Request::Put { table: "t".into(), key: "k".into(), value: 1.into() };
+    for Replica { endpoint, .. } in &replicas {
+        let refusals = [
+            endpoint
+                .call_with(put.clone(), Extras::default().with_idempotency_key("k"))
+                .await
+                .err(),
+            endpoint
+                .call_with(Request::Transact(transact.clone()), scans.clone().into())
+                .await
+                .err(),
+            endpoint.begin(&Begin::default()).await.err(),
+        ];
+        for refusal in refusals.map(|refusal| refusal.unwrap().to_string()) {
+            assert_says(&refusal, "XAER_PROTO");
+            assert_says(&refusal, "xashard admin upgrade");
+        }
+    }
+    assert_eq!(replicas[1].http("GET", "/v1/tables/t/keys/k", "").await.0, 404);
 }
 
 #[tokio::test]

@@ -27,6 +27,10 @@ enum Statement {
     Ended(Gtid, Outcome),
     /// A dry run says that it would.
     WouldEnd(Gtid, Outcome),
+    /// The request with this idempotency key has committed, at this GTID if one was given.
+    KeyCommitted(String, Option<Gtid>),
+    /// It got a final refusal, so it had not committed when it was sent.
+    KeyRefused(String),
     Forced {
         shard: &'static str,
         xid: Xid,
@@ -87,6 +91,17 @@ pub fn resolved(resolution: &Resolution, dry_run: bool, asked_us: u64) {
 /// Notes what a search of all shards, started at `asked_us`, has reported.
 pub fn found(gtrid: Gtrid, verdict: Verdict, asked_us: u64) {
     note(Statement::Verdict { gtrid, as_home: None, verdict }, asked_us);
+}
+
+/// Notes what a request with an idempotency key, sent at `asked_us`, was told.
+pub fn answered_for_key(key: &str, result: &Result<Reply, Error>, asked_us: u64) {
+    match result {
+        Ok(Reply::Answer(answer)) => {
+            note(Statement::KeyCommitted(key.into(), answer.gtid.clone()), asked_us)
+        }
+        Err(error) if error.code == Code::Unavailable => {}
+        _ => note(Statement::KeyRefused(key.into()), asked_us),
+    }
 }
 
 /// All that was noted since the last call.
@@ -195,6 +210,16 @@ impl Claim {
                     }),
                 };
                 expect(holds, &commit);
+            }
+            Statement::KeyCommitted(key, gtid) => {
+                let receipt = truth.receipts.get(key);
+                let is_named =
+                    |(logged, _): &(Gtid, u64)| gtid.as_ref().is_none_or(|it| it == logged);
+                expect(receipt.is_some_and(is_named), &receipt);
+            }
+            Statement::KeyRefused(key) => {
+                let receipt = truth.receipts.get(key);
+                expect(receipt.is_none_or(|(_, at_us)| *at_us >= self.asked_us), &receipt);
             }
             Statement::Forced { shard, xid, prepare, outcome } => {
                 let is_meant = |(gtid, it): &(&Gtid, &Ending)| {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use xashard::format::{Event, Lock, Mode, Outcome, Prepared, RowWrite, key};
-use xashard::store::State;
+use xashard::store::{Direction, State};
 use xashard_client::{Gtrid, Xid};
 
 /// The values that each key has had, in order, each with the event that committed it.
@@ -22,7 +22,9 @@ impl Picture {
     pub fn of(state: &State) -> Self {
         let mut picture = Self::default();
         for table in state.ledger.tables.keys() {
-            for row in state.scan(&key::whole_table(table)).expect("a table is read") {
+            for row in
+                state.scan(&key::whole_table(table), Direction::Forward).expect("a table is read")
+            {
                 let (name, value) = row.expect("a row is read");
                 picture.rows.insert(key::join(table, &String::from_utf8_lossy(&name)), value);
             }
@@ -56,7 +58,8 @@ impl Model {
                     self.commit(number, &branch.writes);
                 }
             }
-            Event::CommitOnePhase { xid, writes, decision } => {
+            Event::CommitOnePhase { xid, writes, decision }
+            | Event::CommitWithReceipt { xid, writes, decision, .. } => {
                 self.commit(number, &writes);
                 if let Some(xid) = xid.filter(|_| decision.is_some()) {
                     self.decide(number, xid.gtrid());
@@ -76,6 +79,7 @@ impl Model {
             | Event::ExpireDecisions { .. }
             | Event::ResetExpiry { .. }
             | Event::Reuse(_)
+            | Event::AgeReceipts { .. }
             | Event::CreateTable(..)
             | Event::Members(_)
             | Event::Raise(_)

@@ -39,6 +39,8 @@ pub struct Truth {
     pub endings: BTreeMap<Gtid, Ending>,
     /// The shard, XID and kind of each event that names an XID.
     pub branch_events: BTreeMap<Gtid, (&'static str, Xid, &'static str)>,
+    /// For each idempotency key, the event that committed its request, and when.
+    pub receipts: BTreeMap<String, (Gtid, u64)>,
     /// The branches that were prepared with a home.
     with_home: Vec<Gtid>,
 }
@@ -52,6 +54,10 @@ impl Truth {
             if let Some(xid) = event.xid().filter(|_| !matches!(event, Event::Reuse(_))) {
                 self.branch_events.insert(gtid.clone(), (shard, xid.clone(), event.kind()));
             }
+            if let Event::CommitWithReceipt { receipt, .. } = &event {
+                let earlier = self.receipts.insert(receipt.0.clone(), (gtid.clone(), at_us));
+                assert!(earlier.is_none(), "{gtid} uses key {} again: {earlier:?}", receipt.0);
+            }
             match event {
                 Event::Prepare(branch) => {
                     self.with_home.extend(branch.home.as_ref().map(|_| gtid.clone()));
@@ -62,7 +68,10 @@ impl Truth {
                     let outcome = outcome.into();
                     self.endings.insert(prepare, Ending { shard, xid, outcome, forced });
                 }
-                Event::CommitOnePhase { xid: Some(xid), decision: Some(participants), .. } => {
+                Event::CommitOnePhase { xid: Some(xid), decision: Some(participants), .. }
+                | Event::CommitWithReceipt {
+                    xid: Some(xid), decision: Some(participants), ..
+                } => {
                     let participants = participants.into_iter().map(Into::into).collect();
                     let commit = Commit { home: shard, participants, at_us, dropped_us: None };
                     let earlier = self.commits.insert(xid.gtrid(), commit);

@@ -7,10 +7,10 @@ use anyhow::Result;
 use futures::channel::oneshot;
 use xashard::consensus::Message;
 use xashard::format::Level;
-use xashard::replica::{Effect, Job, LevelRequest, Raise, Replica, TICK_MS};
+use xashard::replica::{Effect, Job, NodeRequest, Raise, Replica, TICK_MS};
 use xashard::store::State;
 use xashard::store::binlog::{Append, Writer};
-use xashard::txn::{Answered, Authority, Blocker, Ticket};
+use xashard::txn::{Answered, Blocker, Conditions, Ticket};
 use xashard_client::wire::{MemberId, Request};
 
 use super::Node;
@@ -57,19 +57,24 @@ impl Process {
 
 impl Node {
     /// Hands `request` straight to this replica. `None` if it is down, or dies before it answers.
-    pub async fn ask(&self, request: Request, authority: Authority) -> Option<Answered> {
-        self.with_ticket(move |replica, ticket| replica.request(ticket, request, authority)).await
+    pub async fn ask(
+        &self,
+        request: Request,
+        conditions: impl Into<Conditions>,
+    ) -> Option<Answered> {
+        let conditions = conditions.into();
+        self.with_ticket(move |replica, ticket| replica.request(ticket, request, conditions)).await
     }
 
     /// Whether it acknowledges a raise, if the members have said that they support these levels.
     pub async fn raise(&self, to: Level, supported: BTreeMap<MemberId, Level>) -> bool {
-        let asked = self.ask_about_levels(LevelRequest::Raise(Raise { to: Some(to), supported }));
+        let asked = self.ask_as_node(NodeRequest::Raise(Raise { to: Some(to), supported }));
         matches!(clock::within(RAISE_TIMEOUT_MS, asked).await, Some(Some(Ok(_))))
     }
 
-    pub(crate) async fn ask_about_levels(&self, request: LevelRequest) -> Option<Answered> {
+    pub async fn ask_as_node(&self, request: NodeRequest) -> Option<Answered> {
         let ask = |replica: &mut Replica, ticket| {
-            replica.level_request(ticket, request);
+            replica.node_request(ticket, request);
             Ok(())
         };
         self.with_ticket(ask).await

@@ -5,6 +5,7 @@ mod faults;
 mod manager;
 mod programs;
 mod releases;
+mod repeats;
 mod upkeep;
 mod world;
 
@@ -35,6 +36,8 @@ pub struct Report {
     /// Transactions and reads.
     pub attempted: usize,
     pub acknowledged: usize,
+    /// Requests with an idempotency key that committed.
+    pub receipts: usize,
     pub events: usize,
     pub simulated_ms: u64,
     /// Of every event in the logs, and of the randomness that was used up.
@@ -61,6 +64,7 @@ pub async fn run() -> Report {
     Report {
         attempted: history.0.len(),
         acknowledged: fates.filter(|fate| matches!(fate, Fate::Acknowledged(_))).count(),
+        receipts: truth.receipts.len(),
         events: records.len(),
         simulated_ms: clock::now_us() / MS,
         fingerprint: hasher.finish() ^ fastrand::u64(..),
@@ -115,6 +119,11 @@ async fn work(world: &Rc<World>) {
     let mut tasks: Vec<_> =
         (0..programs).map(|_| start(programs::run(world.clone(), pause_ms))).collect();
     tasks.push(start(manager::run(world.clone(), pause_ms)));
+    for shard in &world.shards {
+        clock::spawn(upkeep::break_deadlocks(world.clone(), shard.clone()));
+        clock::spawn(upkeep::age_receipts(world.clone(), shard.clone()));
+    }
+    tasks.push(start(repeats::run(world.clone(), pause_ms)));
     if !world.is_calm {
         tasks.extend(start_trouble(world));
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use xashard_client::wire::{
-    Action, Consistency, CreateTable, Decided, Op, OpResult, Reply, Request, Scan, Transact,
+    Action, Consistency, CreateTable, Decided, Home, Op, OpResult, Reply, Request, Scan, Transact,
 };
 use xashard_client::{Code, Coordinator, Error, Gtid, Transport};
 
@@ -90,7 +90,16 @@ async fn interactive(
     plan: &Plan,
     before_commit: impl FnOnce(),
 ) {
-    let mut transaction = coordinator.begin();
+    // As for a transaction in several requests, whose home is the shard that was first asked.
+    let host = world.any_shard().present_primary().filter(|_| chance(0.3));
+    let uid = host.as_ref().and_then(|host| host.look(|replica| replica.routing_state().uid)?);
+    let mut transaction = match host.zip(uid) {
+        Some((host, uid)) => {
+            let home = Home { shard: host.shard.into(), uid: uid.to_string() };
+            coordinator.begin_at(home, Duration::from_secs(60))
+        }
+        None => coordinator.begin(),
+    };
     world.gtrids.borrow_mut().push(transaction.gtrid().clone());
     if !world.is_calm {
         transaction.set_timeout(Duration::from_millis(pick(&[200, 1_500, 1_500])));

@@ -1,7 +1,9 @@
-//! What operators and primaries do for a shard: restarts, members, sweeps and dropping decisions.
+//! What operators and primaries do for a shard: restarts, members, sweeps, deadlocks and retention.
 
 use std::rc::Rc;
 
+use xashard::replica::NodeRequest;
+use xashard::routing::deadlocks::SEARCH_INTERVAL;
 use xashard_client::collector::collect;
 use xashard_client::resolver::{Sweep, sweep};
 
@@ -71,5 +73,22 @@ pub async fn collect_often(world: Rc<World>, shard: Shard, retention_ms: u64) {
         let client = Client { skew_ms: world.skew_ms_on(shard.name), ..Client::ADMIN };
         collect(&client, shard.name, retention_ms).await.ok();
         sleep(fastrand::u64(..1_000)).await;
+    }
+}
+
+pub async fn break_deadlocks(world: Rc<World>, shard: Shard) {
+    while !world.healed.get() {
+        sleep(SEARCH_INTERVAL.as_millis() as u64).await;
+        shard.break_deadlocks(&world.shards).await;
+    }
+}
+
+/// Within one run, receipts move to the older table, but none is dropped.
+pub async fn age_receipts(world: Rc<World>, shard: Shard) {
+    while !world.healed.get() {
+        if let Some(primary) = shard.present_primary() {
+            primary.ask_as_node(NodeRequest::AgeReceipts { retention_ms: 4_000 }).await;
+        }
+        sleep(400).await;
     }
 }

@@ -2,7 +2,9 @@
 
 mod branches;
 mod crash_points;
+mod deadlocks;
 mod disks;
+mod idempotency;
 mod levels;
 mod members;
 mod resolution;

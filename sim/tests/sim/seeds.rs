@@ -5,10 +5,12 @@ use std::ops::Range;
 use xashard_sim::{scenario, simulate};
 
 fn run(seeds: Range<u64>) {
+    let mut receipts = 0;
     for seed in seeds {
         println!("seed {seed}");
-        simulate(seed, scenario::run());
+        receipts += simulate(seed, scenario::run()).receipts;
     }
+    assert!(receipts > 200, "only {receipts} requests with a key committed");
 }
 
 #[test]

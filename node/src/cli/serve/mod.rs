@@ -43,6 +43,9 @@ pub struct Options {
     /// How long a transaction across shards may take to commit, and its outcome be asked for
     #[arg(long, env = "XASHARD_DECISION_RETENTION_SECONDS", default_value_t = 600, value_parser = clap::value_parser!(u32).range(1..))]
     decision_retention_seconds: u32,
+    /// How long an Idempotency-Key is kept at least
+    #[arg(long, env = "XASHARD_IDEMPOTENCY_RETENTION_SECONDS", default_value_t = 86_400, value_parser = clap::value_parser!(u32).range(1..))]
+    idempotency_retention_seconds: u32,
     #[command(flatten)]
     limits: Limits,
     #[command(flatten)]
@@ -87,6 +90,7 @@ async fn serve(options: Options) -> anyhow::Result<()> {
     let dispatcher = Dispatcher::new(shard, handle.clone(), credentials.clone(), outgoing, surplus);
     dispatcher.start_upkeep(
         Duration::from_secs(options.decision_retention_seconds.into()),
+        Duration::from_secs(options.idempotency_retention_seconds.into()),
         metrics.clone(),
     );
     let browsers = BrowserGuard { own_host: url.authority().into(), any_host: options.insecure };

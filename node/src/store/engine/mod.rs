@@ -17,7 +17,7 @@ pub const KINDS: [EngineKind; 2] = [EngineKind::Btree, EngineKind::Lsm];
 pub type RowIter<'a> = Box<dyn Iterator<Item = Result<(Bytes, Bytes)>> + 'a>;
 
 /// Rows in key order. A deletion that is still stored is there too, without a value.
-pub type EntryIter<'a> = Box<dyn Iterator<Item = Result<(Bytes, Option<Bytes>)>> + 'a>;
+pub type EntryIter<'a> = Box<dyn DoubleEndedIterator<Item = Result<(Bytes, Option<Bytes>)>> + 'a>;
 
 /// A key with its new value, or `None` to delete it.
 pub type Change<'a> = (&'a [u8], Option<&'a [u8]>);

@@ -168,6 +168,46 @@ impl LockTable {
         waiters
     }
 
+    /// In no order, and less the plain reads, for which nobody waits long.
+    pub fn waiters(&self) -> impl Iterator<Item = Owner> {
+        self.queue.all().filter(|(_, wait)| !wait.is_read()).map(|(owner, _)| owner)
+    }
+
+    /// A waiter's turn, the holders in its way that so many steps find, and a waiter that it is
+    /// behind only for its turn.
+    pub fn obstacles(
+        &self,
+        waiter: Owner,
+        mut steps: usize,
+    ) -> Option<(u64, Vec<Owner>, Option<Owner>)> {
+        let (wait, mut holders) = (self.queue.get(waiter)?, Vec::new());
+        let mut step = || {
+            steps = steps.saturating_sub(1);
+            if steps > 0 { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        };
+        let (passed, unpassed) = wait.locks.split_at(wait.blocked_at);
+        let _stopped = unpassed.iter().chain(passed).try_for_each(|lock| {
+            self.holders.visit(&Standing::ALL, &Search::new(lock, waiter), &mut |holder| {
+                holders.push(holder);
+                step()
+            })?;
+            step()
+        });
+        holders.sort_unstable();
+        holders.dedup();
+        let behind = wait.parked_on.filter(|ahead| holders.binary_search(ahead).is_err());
+        Some((wait.turn, holders, behind))
+    }
+
+    pub fn turn(&self, waiter: Owner) -> Option<u64> {
+        self.queue.get(waiter).map(|wait| wait.turn)
+    }
+
+    /// From now on it waits for holders, but not for its turn.
+    pub fn let_jump(&mut self, waiter: Owner) {
+        self.queue.let_jump(waiter);
+    }
+
     /// The work done since the last call that no request's size accounts for.
     pub fn take_search_steps(&mut self) -> usize {
         std::mem::take(&mut self.search_steps)

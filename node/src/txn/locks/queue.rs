@@ -19,7 +19,7 @@ pub struct Wait {
     /// The position in `locks` of the one that was last found taken.
     pub blocked_at: usize,
     /// Only this owner's release makes it look again.
-    parked_on: Option<Owner>,
+    pub parked_on: Option<Owner>,
     pub times_parked: u32,
 }
 
@@ -59,6 +59,10 @@ impl Queue {
 
     pub fn get(&self, owner: Owner) -> Option<&Wait> {
         self.waits.get(&owner)
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = (Owner, &Wait)> {
+        self.waits.iter().map(|(owner, wait)| (*owner, wait))
     }
 
     /// Puts it last.

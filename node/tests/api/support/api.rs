@@ -119,6 +119,27 @@ impl Api {
         self.post("/v1/transactions", json!({"ops": ops})).await
     }
 
+    /// Returns the id.
+    pub async fn begin(&self, body: Value) -> String {
+        self.post("/v1/transactions/begin", body).await.ok()["id"].as_str().unwrap().into()
+    }
+
+    pub async fn run(&self, id: &str, ops: Value) -> Said {
+        self.post(&format!("/v1/transactions/{id}/ops"), json!({"ops": ops})).await
+    }
+
+    pub async fn end(&self, id: &str, verb: &str) -> Said {
+        self.send("POST", &format!("/v1/transactions/{id}/{verb}"), "").await
+    }
+
+    /// Whether a writer of `key` has to wait.
+    pub async fn is_locked(&self, key: &str) -> bool {
+        let op = json!({"op": "get", "table": "t", "key": key, "for_update": true});
+        let said = self.post("/v1/transactions", json!({"ops": [op], "lock_wait_ms": 0})).await;
+        assert!(["XA_OK", "XA_RBTIMEOUT"].contains(&said.code()), "{}", said.text);
+        said.status != 200
+    }
+
     /// Returns the GTID.
     pub async fn prepare(&self, xid: &str, ops: Value) -> Value {
         self.xa(xid, "start", json!({"ops": ops, "then": "prepare"})).await.ok()["gtid"].take()

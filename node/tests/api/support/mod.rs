@@ -60,6 +60,10 @@ pub fn put(key: &str, value: impl Serialize) -> Value {
     json!({"op": "put", "table": "t", "key": key, "value": value})
 }
 
+pub fn add(key: &str, by: i64) -> Value {
+    json!({"op": "add", "table": "t", "key": key, "by": by})
+}
+
 pub fn on(shard: &str, mut op: Value) -> Value {
     op["shard"] = shard.into();
     op

@@ -9,6 +9,7 @@ use std::sync::{Arc, Mutex, Weak};
 use anyhow::Result;
 use bytes::Bytes;
 use lsm_tree::compaction::Leveled;
+use lsm_tree::config::PinningPolicy;
 use lsm_tree::merge::Merger;
 use lsm_tree::mvcc_stream::MvccStream;
 use lsm_tree::{
@@ -52,8 +53,12 @@ pub fn open(path: &Path, opening: Opening, cache_bytes: u64) -> Result<Opened> {
     tables.iter().try_for_each(TableFile::check_contents)?;
     let seqnos = SequenceNumberCounter::default();
     let cache = Arc::new(Cache::with_capacity_bytes(cache_bytes));
+    // A large file's filter or index, read whole, would push the others out of the cache.
+    let below_the_top = || PinningPolicy::new([false, true]);
     let tree = Config::new(path, seqnos.clone(), SequenceNumberCounter::default())
         .use_cache(cache)
+        .filter_block_partitioning_policy(below_the_top())
+        .index_block_partitioning_policy(below_the_top())
         .open()
         .map_err(|cause| blame(tables, cause, cannot_read(path.display())))?;
     seqnos.set(tree.get_highest_seqno().unwrap_or_default() + 1);
