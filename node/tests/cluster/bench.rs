@@ -11,7 +11,8 @@ const SMALL: [&str; 7] = ["bench", "--clients", "4", "--seconds", "1", "--accoun
 async fn every_workload_moves_what_it_reports() {
     let cluster = two_shards().start().await;
     let mut committed: i64 = 0;
-    for workload in ["branches", "transfers", "hot-keys"] {
+    let workloads = ["branches", "transfers", "hot-keys", "transactions"];
+    for workload in workloads.into_iter().chain(["keyed-transactions", "keyed-transfers"]) {
         let report = run_json(&cluster, &[&SMALL[..], &["--workload", workload]].concat()).await;
         assert_eq!((&report["accounts_checked"], &report["unknown"]), (&100.into(), &0.into()));
         committed += report["committed"].as_i64().unwrap();

@@ -22,7 +22,7 @@ type bench struct {
 	seconds, longSeconds, repeats  int
 	patienceSeconds                int
 	accounts, keys, branches, size int
-	rows                           int
+	rows, keptKeys                 int
 }
 
 type section struct {
@@ -35,6 +35,9 @@ var sections = []section{
 	{"tail", (*bench).tail},
 	{"transfers", (*bench).transfers},
 	{"tls", (*bench).tls},
+	{"idempotency", (*bench).idempotency},
+	{"kept", (*bench).kept},
+	{"abandoned", (*bench).abandoned},
 	{"import", (*bench).importing},
 	{"idle", (*bench).idle},
 	{"scale", (*bench).scale},
@@ -59,7 +62,8 @@ func main() {
 	count(&b.keys, "keys", 1_000_000, "the smaller size in the section scale; the larger is ten times that")
 	count(&b.branches, "branches", 100_000, "how many branches the section prepared leaves")
 	count(&b.rows, "rows", 1_000_000, "how many rows the section import loads")
-	count(&b.size, "size", 300, "the smaller number of clients in the sections growth and crowds; the larger is ten times that")
+	count(&b.keptKeys, "kept-keys", 200_000, "the smaller number of idempotency keys in the section kept; the larger is ten times that")
+	count(&b.size, "size", 300, "the number of clients in the sections abandoned, growth and crowds; the last two also run ten times that")
 	var names []string
 	for _, s := range sections {
 		names = append(names, s.name)

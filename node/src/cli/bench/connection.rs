@@ -34,16 +34,21 @@ impl BareConnection {
     }
 
     /// Posts `body` to the path that `parts` spell. It reconnects if the last request broke off.
-    pub async fn post(&mut self, parts: &[&str], body: &str) -> Result<(), Error> {
+    pub async fn post(
+        &mut self,
+        parts: &[&str],
+        idempotency_key: Option<u128>,
+        body: &str,
+    ) -> Result<(), Error> {
         self.request.clear();
         self.request.push_str("POST ");
         self.request.extend(parts.iter().copied());
-        let _ = write!(
-            self.request,
-            " HTTP/1.1\r\n{}content-length: {}\r\n\r\n{body}",
-            self.headers,
-            body.len()
-        );
+        self.request.push_str(" HTTP/1.1\r\n");
+        if let Some(key) = idempotency_key {
+            let _ = write!(self.request, "idempotency-key: {key:032x}\r\n");
+        }
+        let _ =
+            write!(self.request, "{}content-length: {}\r\n\r\n{body}", self.headers, body.len());
         let mut stream = match self.stream.take() {
             Some(stream) => stream,
             None => self

@@ -68,10 +68,10 @@ pub async fn run(remote: &Remote, options: Options) -> Result<()> {
         };
         return job.run(&client, count, options.clients, remote.output).await;
     }
-    let credited = match options.workload {
-        Workload::Transfers => other
-            .context("transfers need a second shard: add one with `xashard admin directory`")?,
-        Workload::Branches | Workload::HotKeys => shard,
+    let credited = if options.workload.spans_shards() {
+        other.context("transfers need a second shard: add one with `xashard admin directory`")?
+    } else {
+        shard
     };
 
     let accounts = Accounts::new(

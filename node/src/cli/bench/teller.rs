@@ -25,6 +25,18 @@ pub enum Workload {
     Transfers,
     /// As branches, but half of all picks fall on 16 accounts
     HotKeys,
+    /// One request moves 1 between two accounts and commits
+    Transactions,
+    /// As transactions, each with an Idempotency-Key of its own
+    KeyedTransactions,
+    /// As transfers, each with an Idempotency-Key of its own
+    KeyedTransfers,
+}
+
+impl Workload {
+    pub fn spans_shards(self) -> bool {
+        matches!(self, Self::Transfers | Self::KeyedTransfers)
+    }
 }
 
 #[derive(Default)]
@@ -75,9 +87,10 @@ impl Teller {
     ) -> Self {
         let op_head = |side: usize, by: i32| {
             let quoted = |text: &str| serde_json::Value::from(text);
-            let shard = match workload {
-                Workload::Transfers => format!(r#""shard":{},"#, quoted(accounts.shards[side])),
-                Workload::Branches | Workload::HotKeys => String::new(),
+            let shard = if workload.spans_shards() {
+                format!(r#""shard":{},"#, quoted(accounts.shards[side]))
+            } else {
+                String::new()
             };
             format!(r#"{{{shard}"op":"add","table":{},"by":{by},"key":"#, quoted(accounts.table))
         };
@@ -134,21 +147,28 @@ impl Teller {
             AccountKey(from),
             AccountKey(to)
         );
-        if self.workload == Workload::Transfers {
-            self.body.push('}');
-            return self.connection.post(&["/v1/transactions"], &self.body).await;
-        }
+        let key = match self.workload {
+            Workload::Branches | Workload::HotKeys => return self.prepare_and_commit().await,
+            Workload::Transactions | Workload::Transfers => None,
+            Workload::KeyedTransactions | Workload::KeyedTransfers => Some(self.random.u128(..)),
+        };
+        self.body.push('}');
+        let query = if key.is_some() { "?conditional=1" } else { "" };
+        self.connection.post(&["/v1/transactions", query], key, &self.body).await
+    }
+
+    async fn prepare_and_commit(&mut self) -> Result<(), Error> {
         self.body.push_str(r#","then":"prepare"}"#);
         self.xid.clear();
         let _ = write!(self.xid, "bench-{:x}", self.random.u64(..));
-        match self.connection.post(&["/v1/xa/", &self.xid, "/start"], &self.body).await {
+        match self.connection.post(&["/v1/xa/", &self.xid, "/start"], None, &self.body).await {
             Err(error) if error.is_outcome_unknown() => {
                 self.insist(Verb::Rollback(Finish::default())).await?;
                 return Err(error.with(|error| error.safe_to_retry = true));
             }
             prepared => prepared?,
         }
-        match self.connection.post(&["/v1/xa/", &self.xid, "/commit"], "").await {
+        match self.connection.post(&["/v1/xa/", &self.xid, "/commit"], None, "").await {
             Err(error) if error.code == Code::Unavailable => {
                 self.insist(Verb::Commit(Finish::default())).await
             }
