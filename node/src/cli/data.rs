@@ -3,16 +3,19 @@
 use std::io::{self, Read};
 
 use anyhow::Result;
-use xashard_client::wire::{Answer, Consistency, Page, Request, Scan, TableList};
+use xashard_client::wire::{Consistency, Page, Request, Scan, ScanExtras, TableList};
 use xashard_client::{Error, Gtid, Json, limits};
 
+use super::failover::Repeatable;
 use super::output::{Output, note, printable, table};
-use super::remote::Remote;
+use super::remote::{OnShard, Remote};
 
 #[derive(clap::Args)]
-pub struct TableAndKey {
+struct TableAndKey {
     table: String,
     key: String,
+    #[command(flatten)]
+    on: OnShard,
 }
 
 #[derive(clap::Args)]
@@ -30,6 +33,16 @@ pub struct Put {
     /// JSON, or - to read it from standard input
     #[arg(allow_negative_numbers = true)]
     value: String,
+    #[command(flatten)]
+    repeatable: Repeatable,
+}
+
+#[derive(clap::Args)]
+pub struct Delete {
+    #[command(flatten)]
+    key: TableAndKey,
+    #[command(flatten)]
+    repeatable: Repeatable,
 }
 
 #[derive(clap::Args)]
@@ -41,9 +54,17 @@ pub struct List {
     /// Only keys after this one
     #[arg(long)]
     after: Option<String>,
+    /// Only keys before this one
+    #[arg(long)]
+    before: Option<String>,
+    /// The last key first
+    #[arg(long)]
+    reverse: bool,
     /// At most this many rows
     #[arg(long)]
     limit: Option<usize>,
+    #[command(flatten)]
+    on: OnShard,
     #[command(flatten)]
     freshness: Freshness,
 }
@@ -70,26 +91,30 @@ impl Freshness {
 
 pub async fn get(
     remote: &Remote,
-    Get { key: TableAndKey { table, key }, freshness }: Get,
+    Get { key: TableAndKey { table, key, on }, freshness }: Get,
 ) -> Result<()> {
-    let value: Json =
-        remote.call(Request::Get { table, key, consistency: freshness.consistency() }).await?;
+    let request = Request::Get { table, key, consistency: freshness.consistency() };
+    let value: Json = remote.call_with(request, on.extras()).await?;
     Output { json: true }.show(&value, String::new)
 }
 
 pub async fn put(
     remote: &Remote,
-    Put { key: TableAndKey { table, key }, value }: Put,
+    Put { key: TableAndKey { table, key, on }, value, repeatable }: Put,
 ) -> Result<()> {
     let text = if value == "-" { read_stdin()? } else { value };
     let value = text.trim_start_matches('\u{feff}').parse().map_err(|error: Error| {
         error.with(|error| error.message += r#": write a string with its quotes, as '"text"'"#)
     })?;
-    remote.output.done(&remote.call(Request::Put { table, key, value }).await?, "written")
+    let answer = repeatable.send(remote, Request::Put { table, key, value }, on.extras()).await?;
+    remote.output.done(&answer, "written")
 }
 
-pub async fn delete(remote: &Remote, TableAndKey { table, key }: TableAndKey) -> Result<()> {
-    let answer: Answer = remote.call(Request::Delete { table, key }).await?;
+pub async fn delete(
+    remote: &Remote,
+    Delete { key: TableAndKey { table, key, on }, repeatable }: Delete,
+) -> Result<()> {
+    let answer = repeatable.send(remote, Request::Delete { table, key }, on.extras()).await?;
     let was_absent = answer.results.iter().flatten().any(|result| result.found == Some(false));
     remote.output.done(&answer, if was_absent { "already absent" } else { "deleted" })
 }
@@ -98,17 +123,19 @@ pub async fn scan(remote: &Remote, list: List) -> Result<()> {
     let scan = Scan { prefix: list.prefix, after: list.after, limit: list.limit };
     let request =
         Request::Scan { table: list.table, scan, consistency: list.freshness.consistency() };
-    let page: Page = remote.call(request).await?;
+    let extras = list.on.add_to(ScanExtras::new(list.before, list.reverse).into());
+    let page: Page = remote.call_with(request, extras).await?;
     let rows = page.rows.iter().map(|row| [row.key.clone(), row.value.to_string()]);
     remote.output.show(&page, || table(["KEY", "VALUE"], rows))?;
     if let Some(last) = page.rows.last().filter(|_| page.more) {
-        note(format!("more rows follow: set --after to the last key, {}", printable(&last.key)));
+        let flag = if list.reverse { "--before" } else { "--after" };
+        note(format!("more rows follow: set {flag} to the last key, {}", printable(&last.key)));
     }
     Ok(())
 }
 
-pub async fn tables(remote: &Remote) -> Result<()> {
-    let list: TableList = remote.call(Request::Tables).await?;
+pub async fn tables(remote: &Remote, on: OnShard) -> Result<()> {
+    let list: TableList = remote.call_with(Request::Tables, on.extras()).await?;
     let rows = list.tables.iter().map(|table| [table.name.clone(), table.engine.to_string()]);
     remote.output.show(&list, || table(["TABLE", "ENGINE"], rows))
 }

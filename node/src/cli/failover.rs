@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use tokio::time::sleep;
-use xashard_client::wire::Role;
+use xashard_client::wire::{Answer, Extras, Request, Role};
 use xashard_client::{Code, Endpoint, Error};
 
 use super::remote::Remote;
@@ -20,6 +20,32 @@ pub struct Patience {
     /// How long to go on repeating a request, if that is safe, while the shard is unavailable
     #[arg(long, default_value_t = 30, value_name = "SECONDS")]
     retry_seconds: u64,
+}
+
+#[derive(clap::Args)]
+pub struct Repeatable {
+    /// Any text that names this write. However often it is sent with that, it takes effect once
+    #[arg(long, value_name = "TEXT")]
+    idempotency_key: Option<String>,
+    #[command(flatten)]
+    patience: Patience,
+}
+
+impl Repeatable {
+    /// Without a key, it sends the write once.
+    pub async fn send(
+        self,
+        remote: &Remote,
+        write: Request,
+        extras: Extras,
+    ) -> Result<Answer, Error> {
+        let Some(key) = self.idempotency_key else { return remote.call_with(write, extras).await };
+        let extras = extras.with_idempotency_key(key);
+        let attempt =
+            async |replica: Endpoint| replica.call_with(write.clone(), extras.clone()).await;
+        let shard = Failover::new(remote, self.patience).await?;
+        shard.insist_until(|code| code == Code::Duplicate, attempt).await?.try_into()
+    }
 }
 
 pub struct Failover {
@@ -65,6 +91,15 @@ impl Failover {
         &self,
         attempt: impl AsyncFn(Endpoint) -> Result<R, Error>,
     ) -> Result<R, Error> {
+        self.insist_until(|_| false, attempt).await
+    }
+
+    /// As `insist`, where some codes give the outcome of the earlier attempts too.
+    pub async fn insist_until<R>(
+        &self,
+        speaks_for_all: impl Fn(Code) -> bool,
+        attempt: impl AsyncFn(Endpoint) -> Result<R, Error>,
+    ) -> Result<R, Error> {
         let (mut failing_since, mut is_unknown) = (None, false);
         loop {
             let Choice { replica, term, .. } = self.chosen.borrow().clone();
@@ -80,7 +115,7 @@ impl Failover {
             };
             let failing_for = failing_since.get_or_insert_with(Instant::now).elapsed();
             if error.code != Code::Unavailable || failing_for >= self.patience {
-                if !is_unknown || error.is_outcome_unknown() {
+                if !is_unknown || error.is_outcome_unknown() || speaks_for_all(error.code) {
                     return Err(error);
                 }
                 return Err(Error::outcome_unknown(format!(

@@ -38,6 +38,7 @@ mod remote;
 mod resolve;
 mod serve;
 mod status;
+mod transact;
 mod xa;
 
 use std::ffi::OsString;
@@ -47,7 +48,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-use self::remote::{Remote, RemoteFlags};
+use self::remote::{OnShard, Remote, RemoteFlags};
 
 /// A sharded, replicated key-value store whose XA survives any crash
 #[derive(Parser)]
@@ -77,11 +78,19 @@ enum Command {
     /// Set a key's value
     Put(At<data::Put>),
     /// Delete a key
-    Delete(At<data::TableAndKey>),
+    Delete(At<data::Delete>),
     /// List keys and values, in order
     Scan(At<data::List>),
     /// List a shard's tables
-    Tables(RemoteFlags),
+    Tables(At<OnShard>),
+    /// Run ops from a file or standard input, as one transaction
+    Transact(At<transact::Options>),
+    /// Begin a transaction for `transact --in`, and print its id
+    Begin(At<transact::BeginOptions>),
+    /// Commit a transaction that `begin` began, or learn its outcome
+    Commit(At<transact::EndOptions>),
+    /// Roll back a transaction that `begin` began
+    Rollback(At<transact::EndOptions>),
     /// Write a table's rows as JSON Lines or CSV
     Export(At<bulk::export::Options>),
     /// Check a file of JSON Lines or CSV, then put its rows into a table
@@ -144,7 +153,11 @@ fn run(command: Command) -> Result<()> {
         Command::Put(at) => at.ask(data::put),
         Command::Delete(at) => at.ask(data::delete),
         Command::Scan(at) => at.ask(data::scan),
-        Command::Tables(flags) => ask(flags, data::tables),
+        Command::Tables(at) => at.ask(data::tables),
+        Command::Transact(at) => at.ask(transact::run),
+        Command::Begin(at) => at.ask(transact::begin),
+        Command::Commit(at) => at.ask(transact::commit),
+        Command::Rollback(at) => at.ask(transact::rollback),
         Command::Export(at) => at.ask(bulk::export::run),
         Command::Import(at) => at.ask(bulk::import::run),
         Command::Admin(at) => at.ask(admin::run),

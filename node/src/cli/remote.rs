@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use xashard_client::wire::{Reply, Request};
+use xashard_client::wire::{Extras, Reply, Request};
 use xashard_client::{Access, Client, Endpoint, Error, saved_text};
 
 use super::output::Output;
@@ -30,14 +30,18 @@ pub struct RemoteFlags {
 
 #[derive(clap::Args)]
 pub struct OnShard {
-    /// The shard that holds the table, if that is not the one at --url
+    /// The shard to work on, if that is not the one at --url
     #[arg(long, value_name = "NAME")]
     pub shard: Option<String>,
 }
 
 impl OnShard {
-    pub fn aim(&self, replica: Endpoint) -> Endpoint {
-        self.shard.iter().fold(replica, |replica, shard| replica.with_query("shard", shard))
+    pub fn extras(&self) -> Extras {
+        self.add_to(Extras::default())
+    }
+
+    pub fn add_to(&self, extras: Extras) -> Extras {
+        self.shard.iter().fold(extras, Extras::on)
     }
 }
 
@@ -73,7 +77,15 @@ impl Remote {
         &self,
         request: Request,
     ) -> Result<R, Error> {
-        self.endpoint.call(request).await?.try_into()
+        self.call_with(request, Extras::default()).await
+    }
+
+    pub async fn call_with<R: TryFrom<Reply, Error = Error>>(
+        &self,
+        request: Request,
+        extras: Extras,
+    ) -> Result<R, Error> {
+        self.endpoint.call_with(request, extras).await?.try_into()
     }
 
     /// Another replica, with the same CA and token.

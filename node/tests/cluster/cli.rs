@@ -131,3 +131,35 @@ async fn a_token_comes_from_a_flag_or_a_file() {
     let from_windows = file("edited", &format!("\u{feff}{strong}\r\nolder\r\n"));
     run(&host, &[&init[..], &["--token-file", &from_windows]].concat()).await;
 }
+
+#[tokio::test]
+async fn each_data_command_reaches_another_shard() {
+    let cluster = two_shards().start().await;
+    let on_west = async |args: &[&str]| run(&cluster, &[args, &["--shard", "west"]].concat()).await;
+    let file = cluster.dir().join("t.csv").display().to_string();
+    on_west(&["put", "t", "k", "7"]).await;
+    assert_eq!(both_values(&cluster, "k").await, [None, Some(7)]);
+    assert_eq!(on_west(&["get", "t", "k"]).await, "7\n");
+    assert_eq!(on_west(&["scan", "t"]).await, "KEY  VALUE\nk    7\n");
+    assert_eq!(on_west(&["tables"]).await, "TABLE  ENGINE\nt      btree\n");
+    on_west(&["export", "t", &file]).await;
+    on_west(&["delete", "t", "k"]).await;
+    assert_eq!(both_values(&cluster, "k").await, [None, None]);
+    on_west(&["import", "t", &file]).await;
+    assert_eq!(both_values(&cluster, "k").await, [None, Some(7)]);
+    assert_fails(cluster.cli(&["tables", "--shard", "north"]).await, 3, "no shard is named");
+}
+
+#[tokio::test]
+async fn a_backward_scan_says_how_to_go_on() {
+    let cluster = one_shard().replicas(1).start().await;
+    for key in ["a", "b", "c", "d"] {
+        run(&cluster, &["put", "t", key, "1"]).await;
+    }
+    let page = cluster.cli(&["scan", "t", "--reverse", "--before", "d", "--limit", "2"]).await;
+    assert_eq!(String::from_utf8_lossy(&page.stdout), "KEY  VALUE\nc    1\nb    1\n");
+    assert_eq!(
+        String::from_utf8_lossy(&page.stderr),
+        "more rows follow: set --before to the last key, b\n"
+    );
+}

@@ -20,4 +20,5 @@ mod scrub;
 mod slow_links;
 mod stream;
 mod support;
+mod transact;
 mod wire;

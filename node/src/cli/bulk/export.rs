@@ -171,7 +171,7 @@ impl Export<'_> {
         let on = &self.options.on;
         self.shard
             .insist(async |replica| {
-                let reply = on.aim(replica).call(request.clone()).await;
+                let reply = replica.call_with(request.clone(), on.extras()).await;
                 reply.map_err(|error| {
                     error.with(|error| error.safe_to_retry = error.code == Code::Unavailable)
                 })
