@@ -142,7 +142,7 @@ def cycle():
         (lambda: b"bytes", TypeError, "type bytes"),
         (lambda: {1: 2}, TypeError, "key of type int"),
         (cycle, ValueError, "holds itself"),
-        (lambda: "x" * 2**20, xashard.Refused, "1 MiB"),
+        (lambda: "x" * 2**20, xashard.Refused, "limit is 1048576"),
         (lambda: "x" * 2**24, xashard.Refused, "16 MiB"),
     ],
 )
