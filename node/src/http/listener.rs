@@ -8,8 +8,8 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use axum::Router;
-use http::HeaderValue;
 use http::header::CONNECTION;
+use http::{HeaderValue, Response, StatusCode};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -20,7 +20,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 use tower_service::Service;
-use xashard_client::{Error, Stream};
+use xashard_client::{Error, PRIMARY_HEADER, Stream};
 
 use super::body::RequestBody;
 use super::connection::{Connection, SmallReads};
@@ -40,9 +40,11 @@ const LONG_HEADS_AT_ONCE: usize = 256;
 const UNSENT_BYTES: u32 = 32 << 10;
 const TLS_BUFFER_BYTES: usize = 16 << 10;
 const TLS_HANDSHAKE_RECORD: u8 = 0x16;
+/// Behind a load balancer: how long a connection that has missed the primary is kept.
+const DETOUR_TIME: Duration = Duration::from_secs(1);
 
 /// Serves until it is dropped. Connections that are open then go on.
-pub async fn accept(listener: TcpListener, server: Arc<Server>) -> Infallible {
+pub async fn accept(listener: TcpListener, server: Arc<Server>, is_balanced: bool) -> Infallible {
     let (router, long_heads) = (router(&server), Arc::new(Semaphore::new(LONG_HEADS_AT_ONCE)));
     let mut places = Places {
         regular: Arc::new(Semaphore::new(server.limits.max_connections as usize)),
@@ -64,7 +66,9 @@ pub async fn accept(listener: TcpListener, server: Arc<Server>) -> Infallible {
             let serving = async {
                 let stream = Box::pin(secure(socket, &server, &connection)).await?;
                 let stream = SmallReads::new(stream, connection.clone(), long_heads);
-                serve(stream, &server, &router, &connection).await.map_err(io::Error::other)
+                let detour_ends = is_balanced.then(|| Instant::now() + DETOUR_TIME);
+                let served = serve(stream, &server, &router, &connection, detour_ends).await;
+                served.map_err(io::Error::other)
             };
             tokio::select! {
                 biased;
@@ -125,6 +129,7 @@ async fn serve(
     server: &Server,
     router: &Router,
     connection: &Arc<Connection>,
+    detour_ends: Option<Instant>,
 ) -> hyper::Result<()> {
     // hyper first polls this once the last answer is written, so a client that reads nothing
     // cannot stop its own deadline by asking again.
@@ -134,7 +139,9 @@ async fn serve(
         let mut request = request.map(|body| RequestBody::new(body, connection.clone()));
         request.extensions_mut().insert(connection.clone());
         let Ok(mut response) = router.clone().call(request).await;
-        let is_last = connection.closing.load(Relaxed) || server.is_stopping();
+        let is_last = connection.closing.load(Relaxed)
+            || server.is_stopping()
+            || detour_ends.is_some_and(|end| missed_primary(&response) && Instant::now() >= end);
         if is_last && !response.status().is_informational() {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }
@@ -150,6 +157,13 @@ async fn serve(
         .serve_connection(TokioIo::new(stream), service_fn(respond))
         .with_upgrades()
         .await
+}
+
+/// Its client is better off with a new connection, which the balancer may give to the primary. So
+/// busy clients gather there, and leave a replica that is cut off or about to be removed.
+fn missed_primary<B>(response: &Response<B>) -> bool {
+    response.status() == StatusCode::SERVICE_UNAVAILABLE
+        || response.headers().contains_key(PRIMARY_HEADER)
 }
 
 async fn secure(

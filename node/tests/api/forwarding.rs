@@ -4,9 +4,11 @@ use std::cell::Cell;
 
 use http_body_util::{BodyExt, Empty};
 use serde_json::{Value, json};
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
 use xashard_client::{Access, Endpoint};
 
-use crate::support::{Api, Said, Signal, Site, eventually, form, put};
+use crate::support::{Api, Said, Signal, Site, eventually, form, put, raw_connection, read_until};
 
 /// Adds to one key, again and again, until `disturbance` is over. Each add takes effect once if
 /// it was acknowledged, never if it was safe to retry, and else at most once.
@@ -186,4 +188,22 @@ async fn a_forwarded_request_waits_as_long_as_its_branch_was_told_at_its_start()
         primary.xa("holder", "commit", json!({})).await.ok();
     };
     tokio::join!(replica.xa("x", "ops", json!({"ops": [put("a", 2)]})), free_the_key).0.ok();
+}
+
+#[tokio::test]
+async fn behind_a_load_balancer_only_a_connection_that_misses_the_primary_is_closed() {
+    let mut site = Site::new();
+    let [primary, replica] = site.shard("east", &["--behind-load-balancer"]).await;
+    primary.transact(json!([put("a", "done")])).await.ok();
+    let read = "GET /v1/tables/t/keys/a HTTP/1.1\r\nhost: localhost\r\n\r\n";
+    let is_closed = async |socket: &mut TcpStream, request: &str| {
+        socket.write_all(request.as_bytes()).await.unwrap();
+        read_until(socket, "\"done\"\n").await.contains("connection: close")
+    };
+    let (mut direct, mut stale) =
+        (raw_connection(&primary, "").await, raw_connection(&replica, "").await);
+    let stale_read = read.replace("/a ", "/a?consistency=stale ");
+    let mut detour = raw_connection(&replica, "").await;
+    eventually("the detour to end", async || is_closed(&mut detour, read).await).await;
+    assert!(!is_closed(&mut direct, read).await && !is_closed(&mut stale, &stale_read).await);
 }

@@ -35,6 +35,10 @@ pub struct Options {
     /// The URL at which other replicas reach this one [default: from --listen]
     #[arg(long, env = "XASHARD_ADVERTISE", value_name = "URL")]
     advertise: Option<Address>,
+    /// Close a connection that is over a second old after a forwarded answer or a 503, so that the
+    /// clients of a load balancer end up at the primary
+    #[arg(long, env = "XASHARD_BEHIND_LOAD_BALANCER", value_parser = clap::builder::BoolishValueParser::new())]
+    behind_load_balancer: bool,
     #[command(flatten)]
     credentials: CredentialFiles,
     /// Listen beyond loopback with no tokens: whoever reaches the port is an administrator
@@ -99,7 +103,7 @@ async fn serve(options: Options) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let listener = socket.listen(BACKLOG).with_context(cannot_listen)?;
-    let accepting = tokio::spawn(accept(listener, server.clone()));
+    let accepting = tokio::spawn(accept(listener, server.clone(), options.behind_load_balancer));
     tracing::info!(%url, version = env!("CARGO_PKG_VERSION"), "listening");
 
     tokio::select! {
