@@ -1,6 +1,10 @@
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
+  annotations:
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    helm.sh/resource-policy: keep
+    kustomize.toolkit.fluxcd.io/prune: disabled
   name: xaresolutions.xashard.io
 spec:
   group: xashard.io
@@ -55,7 +59,9 @@ spec:
                 items:
                   properties:
                     gtid:
-                      description: Acts only on the branch that was prepared at this GTID, in case the XID is used again.
+                      description: |-
+                        Acts only on the branch that was prepared at this GTID, in case the XID is used again.
+                        Without it, only on one that was prepared before this XaResolution was created.
                       maxLength: 96
                       nullable: true
                       type: string
@@ -80,6 +86,7 @@ spec:
                 default: 0
                 description: Leaves younger branches alone, since resolving one aborts a transaction that is undecided.
                 format: int32
+                maximum: 2147483647.0
                 minimum: 0.0
                 type: integer
               shard:
@@ -94,6 +101,8 @@ spec:
                   lastEvent:
                     description: The run covers the branches that were prepared up to this event.
                     format: int64
+                    maximum: 4.611686018427388e18
+                    minimum: 0.0
                     type: integer
                   reason:
                     description: Why the operator started the run.
@@ -106,6 +115,8 @@ spec:
                   term:
                     description: The primary's term at the time.
                     format: int64
+                    maximum: 4.611686018427388e18
+                    minimum: 0.0
                     type: integer
                   uid:
                     description: The shard's uid at the time.
@@ -204,6 +215,11 @@ spec:
               message:
                 description: What is being waited for, or the result in a few words.
                 type: string
+              observedGeneration:
+                description: The generation of the spec that this status is about.
+                format: int64
+                nullable: true
+                type: integer
               omitted:
                 description: How many branches did not fit in that list. The Job's log has them all.
                 format: int64

@@ -19,11 +19,22 @@ security:
   enabled: true
   # Give each Shard a NetworkPolicy.
   networkPolicy: false
+  # Add xashard's kinds to the roles view, edit and admin. With auto, if crds.install is set.
+  aggregateRoles: auto
+
+# With auto, the operator finds each of these out when it starts.
+platform:
+  # The DNS domain that certificates cover, besides cluster.local.
+  clusterDomain: auto
+  # Listen on IPv6 as well as IPv4. With auto, if the API server's address is IPv6.
+  ipv6: auto
+  # Run replicas and Jobs as user and group 65532. With auto, except on OpenShift, which assigns ids.
+  fixedUser: auto
 
 operator:
   # One holds a Lease and acts; the others stand by.
   replicas: 2
-  # Lets it move a primary off a cordoned node. With watchNamespace set, its only cluster-wide right.
+  # Lets it see that a node is being drained or is gone. With watchNamespace set, its only cluster-wide right.
   watchNodes: true
   logLevel: info
   resources:

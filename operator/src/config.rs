@@ -2,6 +2,8 @@
 
 use clap::{ArgAction, Args};
 
+use crate::platform::Platform;
+
 #[derive(Args, Clone, Debug)]
 pub struct Config {
     /// The image of resolution Jobs, and of new Shards that name none
@@ -27,4 +29,9 @@ pub struct Config {
     /// Whether each Shard gets a NetworkPolicy
     #[arg(long, env = "XASHARD_NETWORK_POLICY", default_value_t = false, action = ArgAction::Set)]
     pub network_policy: bool,
+    /// Whether the operator may list and watch nodes
+    #[arg(long, env = "XASHARD_WATCH_NODES", default_value_t = true, action = ArgAction::Set)]
+    pub watch_nodes: bool,
+    #[command(flatten)]
+    pub platform: Platform,
 }

@@ -14,6 +14,7 @@ use crate::metrics::Metrics;
 use crate::names::{MOST_REPLICAS, namespace};
 use crate::namespace_shards::NamespaceShards;
 use crate::probe::Probes;
+use crate::timers::Timers;
 
 pub struct Context {
     pub config: Config,
@@ -28,8 +29,8 @@ pub struct Context {
 /// The namespace, name and uid.
 type ShardKey = (String, String, Option<String>);
 
-/// What is kept of a Shard between reconciles. It only saves work, and passes on news: an
-/// operator that starts without it takes the same steps.
+/// What is kept of a Shard between reconciles. It only saves work, passes on news and measures
+/// waits: an operator that starts without it takes the same steps, some of them later.
 #[derive(Default)]
 pub struct Memory {
     pub applied: tokio::sync::Mutex<Applied>,
@@ -51,6 +52,12 @@ pub struct Notes {
     /// How many branches stood prepared when they were last counted, and when to list them again.
     pub standing_branches: Option<usize>,
     pub next_listing: Option<Instant>,
+    /// By the uid of its claim: since when a replica has been lost.
+    pub lost: Timers,
+    /// By its name: since when a replica has been out of the `-rw` Service.
+    pub withdrawn: Timers,
+    /// While a pod or a volume is missing: when to read the Events again, and what they said.
+    pub refusal: Option<(Instant, Option<Why>)>,
 }
 
 impl Memory {

@@ -1,7 +1,7 @@
 //! The operator's loops: one while it stands by, and the rest once it leads.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
 use futures::StreamExt;
@@ -12,10 +12,11 @@ use kube::{Client, ResourceExt};
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
-use crate::cluster::{Caches, Object, Writer, watched};
+use crate::cluster::{Caches, Lenient, Object, Writer, watched};
 use crate::config::Config;
 use crate::context::Context;
 use crate::crd::{Shard, XaResolution};
+use crate::health::Health;
 use crate::metrics::Metrics;
 use crate::names::namespace;
 use crate::{keys, resolution, shard};
@@ -27,12 +28,12 @@ const UNLIMITED: u16 = 0;
 pub async fn run(
     config: Config,
     metrics: Metrics,
+    health: Health,
     elected: oneshot::Receiver<()>,
 ) -> anyhow::Result<()> {
     let client = Client::try_default().await?;
-    let caches = Caches::start(&client, &config).await?;
+    let caches = Caches::start(&client, &config, &health).await?;
     let context = Arc::new(Context::new(config, Writer(client), caches, metrics));
-    tokio::spawn(forget_deleted_shards(context.clone()));
     let stand_in = Loop::<Shard> {
         kind: "status",
         concurrency: UNLIMITED,
@@ -41,16 +42,19 @@ pub async fn run(
     };
     tokio::select! {
         () = stand_in.run(context.clone()) => {}
+        () = keep_house(&context, &health, false) => {}
         result = elected => result?,
     }
-    lead(context).await;
+    tokio::join!(lead(context.clone()), keep_house(&context, &health, true));
     Ok(())
 }
 
-async fn forget_deleted_shards(context: Arc<Context>) {
+async fn keep_house(context: &Context, health: &Health, leads: bool) {
     loop {
-        sleep(Duration::from_secs(2)).await;
+        health.pulse(Instant::now());
+        context.metrics.active.set((leads && health.trouble(Instant::now()).is_none()).into());
         context.forget_deleted_shards();
+        sleep(Duration::from_secs(2)).await;
     }
 }
 
@@ -100,22 +104,24 @@ struct Failure(anyhow::Error);
 impl<K: Object> Loop<K> {
     async fn run(self, context: Arc<Context>) {
         let Self { kind, concurrency, reconcile, backoff } = self;
-        let reconcile = move |object: Arc<K>, context: Arc<Context>| async move {
-            let result = timeout(RECONCILE_TIMEOUT, reconcile(&context, &object)).await;
+        let reconcile = move |object: Arc<Lenient<K>>, context: Arc<Context>| async move {
+            let result = timeout(RECONCILE_TIMEOUT, reconcile(&context, &object.0)).await;
             let result = result.unwrap_or_else(|_| Err(anyhow!("the reconcile took too long")));
             context.metrics.count_reconcile(kind, result.is_ok());
             Ok(result.map_err(Failure)?.map_or(Action::await_change(), Action::requeue))
         };
-        let on_failure = move |object: Arc<K>, failure: &Failure, context: Arc<Context>| {
-            tracing::warn!(
-                kind,
-                namespace = namespace(&*object),
-                name = object.name_any(),
-                "{failure}"
-            );
-            Action::requeue(backoff(&context, &object))
-        };
-        Controller::new(watched(&context.writer.0, &context.config), watcher::Config::default())
+        let on_failure =
+            move |object: Arc<Lenient<K>>, failure: &Failure, context: Arc<Context>| {
+                tracing::warn!(
+                    kind,
+                    namespace = namespace(&*object),
+                    name = object.name_any(),
+                    "{failure}"
+                );
+                Action::requeue(backoff(&context, &object.0))
+            };
+        let objects = watched::<K>(&context.writer.0, &context.config);
+        Controller::new(objects, watcher::Config::default().page_size(50))
             .with_config(controller::Config::default().concurrency(concurrency))
             .run(reconcile, on_failure, context)
             .for_each(async |_| ())

@@ -15,6 +15,8 @@ pub fn config() -> Config {
         pod_namespace: "system".into(),
         secure: true,
         network_policy: true,
+        watch_nodes: true,
+        platform: Default::default(),
     }
 }
 

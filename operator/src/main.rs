@@ -8,17 +8,20 @@ mod crd;
 mod digest;
 #[cfg(test)]
 mod fixtures;
+mod health;
 mod keys;
 mod metrics;
 mod names;
 mod namespace_shards;
 mod objects;
+mod platform;
 mod probe;
 mod quantity;
 mod resolution;
 mod run;
 mod server;
 mod shard;
+mod timers;
 
 use std::fs;
 use std::path::PathBuf;
@@ -30,7 +33,7 @@ use tracing_subscriber::EnvFilter;
 #[derive(Parser)]
 #[command(version, about)]
 enum Command {
-    /// Manage the Shards and XaResolutions of a cluster
+    /// Manage the Shards, XaResolutions and Tokens of a cluster
     Run(config::Config),
     /// Resolve one shard's prepared branches, as the Job of an XaResolution
     Resolve(resolution::Arguments),
@@ -59,7 +62,7 @@ async fn main() -> anyhow::Result<()> {
 fn write_definitions(dir: Option<PathBuf>) -> anyhow::Result<()> {
     for (file, yaml) in crd::definitions()? {
         match &dir {
-            Some(dir) => fs::write(dir.join(file), yaml)
+            Some(dir) => fs::write(dir.join(&file), yaml)
                 .with_context(|| format!("cannot write {file} in {}", dir.display()))?,
             None => print!("---\n{yaml}"),
         }

@@ -1,7 +1,7 @@
 //! The operator's metrics.
 
 use prometheus::core::Collector;
-use prometheus::{IntCounterVec, IntGaugeVec, Opts, Registry};
+use prometheus::{IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry};
 
 pub struct Metrics {
     pub registry: Registry,
@@ -9,6 +9,7 @@ pub struct Metrics {
     pub failovers: IntCounterVec,
     pub resolutions: IntCounterVec,
     pub shard_ready: IntGaugeVec,
+    pub active: IntGauge,
 }
 
 impl Metrics {
@@ -21,6 +22,7 @@ impl Metrics {
         let ready = Opts::new("shard_ready", "Whether the Shard's Ready condition is true.");
         let resolutions = counter("resolutions_total", "XaResolutions that ended.", &["result"])?;
         let reconciles = counter("reconciles_total", "Reconciles that ran.", &["kind", "result"])?;
+        let active = IntGauge::new("active", "Whether it holds the Lease and is ready.")?;
         // A rate misses the first increase of a series that did not exist before.
         for result in ["succeeded", "failed"] {
             resolutions.with_label_values(&[result]).reset();
@@ -34,6 +36,7 @@ impl Metrics {
             failovers: counter("failovers_total", "Changes of primary not asked for.", &shard)?,
             resolutions,
             shard_ready: registered(&registry, IntGaugeVec::new(ready, &shard)?)?,
+            active: registered(&registry, active)?,
             registry,
         })
     }

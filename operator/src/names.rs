@@ -23,11 +23,17 @@ pub const REVISION_ANNOTATION: &str = "xashard.io/revision";
 pub const SWITCHOVER_ANNOTATION: &str = "xashard.io/switchover";
 pub const RECOVER_ANNOTATION: &str = "xashard.io/recover-accepting-data-loss";
 pub const ROTATE_ANNOTATION: &str = "xashard.io/rotate";
+/// On a Shard and its claims: what of its status a restore must not lose.
+pub const ORIGIN_ANNOTATION: &str = "xashard.io/origin";
+/// On an XaResolution that forces outcomes: the uid of the object that was run.
+pub const RUN_ANNOTATION: &str = "xashard.io/run";
 pub const FINALIZER: &str = "xashard.io/decisions";
 
 pub const KEYS_SECRET: &str = "xashard-keys";
 pub const CLIENT_SECRET: &str = "xashard-client";
 pub const ADMIN_SECRET: &str = "xashard-admin";
+/// In the Secret that replicas mount.
+pub const LIMITED_TOKENS_KEY: &str = "limited-tokens";
 
 pub fn namespace(object: &impl Resource) -> &str {
     object.meta().namespace.as_deref().unwrap_or_default()
@@ -55,9 +61,21 @@ pub fn is_owned_by(object: &impl Resource, by: &impl Resource) -> bool {
     owner(object).is_some_and(|uid| Some(uid) == by.meta().uid.as_deref())
 }
 
+/// Whether Kubernetes is deleting or orphaning what the object owns. Bringing any of that back
+/// would undo it, or make it endless.
+pub fn is_being_collected(object: &impl Resource) -> bool {
+    object.meta().deletion_timestamp.is_some()
+        && object.finalizers().iter().any(|it| it == "foregroundDeletion" || it == "orphan")
+}
+
+/// Whether Velero made the object from a backup.
+pub fn is_restored(object: &impl Resource) -> bool {
+    label(object, "velero.io/restore-name").is_some()
+}
+
 /// The number at the end of the name of a pod, a member or a claim.
 pub fn ordinal(name: &str) -> Option<usize> {
-    name.rsplit_once('-')?.1.parse().ok()
+    name.rsplit_once('-')?.1.parse().ok().filter(|ordinal| *ordinal < MOST_REPLICAS)
 }
 
 impl Shard {

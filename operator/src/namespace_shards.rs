@@ -6,6 +6,7 @@ use kube::ResourceExt;
 use xashard_client::wire::Directory;
 
 use crate::crd::Shard;
+use crate::names::MOST_REPLICAS;
 
 #[derive(Debug)]
 pub struct NamespaceShards {
@@ -20,7 +21,8 @@ impl NamespaceShards {
         let entry = |shard: &Arc<Shard>| {
             // While a shard scales down, its primary may be one of the pods that will go.
             let pods = shard.status.as_ref()?.replicas.max(shard.spec.replicas).unsigned_abs();
-            let urls = (0..pods as usize).map(|ordinal| shard.pod_url(&shard.pod_name(ordinal)));
+            let urls = (0..MOST_REPLICAS.min(pods as usize))
+                .map(|ordinal| shard.pod_url(&shard.pod_name(ordinal)));
             Some((shard.name_any(), urls.collect()))
         };
         let directory = Directory { shards: shards.iter().filter_map(entry).collect() };

@@ -1,21 +1,26 @@
 //! Asks replicas for their status, each in a task of its own, so that a silent one delays nothing.
 
 use std::collections::HashMap;
-use std::sync::Arc;
-use std::time::Duration;
+use std::pin::pin;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use k8s_openapi::api::core::v1::{Pod, Secret};
 use kube::ResourceExt;
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
+use tokio::time::{sleep, timeout};
 use xashard_client::wire::FullStatus;
-use xashard_client::{Access, Endpoint};
+use xashard_client::{Access, Code, Endpoint};
 
 use crate::cluster::secret_text;
 use crate::crd::Shard;
 
 const PAUSE: Duration = Duration::from_millis(400);
+const HURRIED_PAUSE: Duration = Duration::from_millis(100);
+/// A replica that takes longer to answer may have gone silent.
+const OVERDUE: Duration = Duration::from_millis(500);
 const TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A replica's status, or why there is none.
@@ -27,6 +32,33 @@ pub struct Probes {
     version: Option<String>,
     access: Access,
     by_pod_uid: HashMap<Option<String>, Probe>,
+    pub pace: Pace,
+}
+
+/// How often to look at a shard: more often while one of its replicas has just gone silent, since
+/// the `-rw` Service leads there until the operator knows better.
+#[derive(Clone, Default)]
+pub struct Pace {
+    hurried_since: Arc<Mutex<Option<Instant>>>,
+}
+
+impl Pace {
+    pub fn pause(&self) -> Duration {
+        let is_hurried = self.hurried_since().is_some_and(|since| since.elapsed() < TIMEOUT);
+        if is_hurried { HURRIED_PAUSE } else { PAUSE }
+    }
+
+    /// Once at a time, so that an operator that is itself slow does not keep all its shards hurried.
+    fn hurry(&self) {
+        let mut since = self.hurried_since();
+        if since.is_none_or(|since| since.elapsed() > 2 * TIMEOUT) {
+            *since = Some(Instant::now());
+        }
+    }
+
+    fn hurried_since(&self) -> MutexGuard<'_, Option<Instant>> {
+        self.hurried_since.lock().expect("nothing panics under this lock")
+    }
 }
 
 struct Probe {
@@ -86,10 +118,21 @@ impl Probes {
 
     fn start(&self, shard: &Shard, pod: &Pod, latest: watch::Sender<ProbeResult>) -> Probe {
         let (target, sender) = (ProbedPod::new(shard, pod, &self.access), latest.clone());
+        let pace = self.pace.clone();
         let task = tokio::spawn(async move {
             loop {
-                drop(sender.send_replace(target.ask().await));
-                tokio::time::sleep(PAUSE).await;
+                let mut asking = pin!(target.ask());
+                let answer = match timeout(OVERDUE, &mut asking).await {
+                    Ok(answer) => answer,
+                    Err(_) => {
+                        if sender.borrow().is_ok() {
+                            pace.hurry();
+                        }
+                        asking.await
+                    }
+                };
+                drop(sender.send_replace(answer));
+                sleep(pace.pause()).await;
             }
         });
         Probe { latest, task }
@@ -108,6 +151,15 @@ impl ProbedPod {
         let endpoint =
             Endpoint::new(&shard.pod_url(&pod), access).map_err(|error| error.to_string());
         Self { pod, endpoint: endpoint.map(|endpoint| endpoint.with_timeout(TIMEOUT)) }
+    }
+
+    /// Whether the replica knows the token, whatever it lets it do.
+    pub async fn knows_token(&self) -> Result<bool, String> {
+        match self.endpoint.as_ref()?.status().await {
+            Err(error) if error.code == Code::Unauthorized => Ok(false),
+            Err(error) if error.code != Code::Forbidden => Err(error.message.clone()),
+            _ => Ok(true),
+        }
     }
 
     pub async fn ask(&self) -> ProbeResult {

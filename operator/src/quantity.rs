@@ -18,10 +18,15 @@ const SUFFIXES: [(&str, f64); 13] = [
 
 /// Whether `size` is less than `other` by a byte or more. What cannot be read is not.
 pub fn is_smaller(size: &str, other: &str) -> bool {
-    bytes(size).zip(bytes(other)).is_some_and(|(size, other)| size + 1.0 <= other)
+    amount(size).zip(amount(other)).is_some_and(|(size, other)| size + 1.0 <= other)
 }
 
-fn bytes(quantity: &str) -> Option<f64> {
+pub fn differs(size: &str, other: &str) -> bool {
+    is_smaller(size, other) || is_smaller(other, size)
+}
+
+/// In bytes or in cores.
+pub fn amount(quantity: &str) -> Option<f64> {
     let (number, unit) = SUFFIXES
         .iter()
         .find_map(|(suffix, unit)| Some((quantity.strip_suffix(suffix)?, *unit)))

@@ -12,24 +12,29 @@ use tokio::sync::oneshot;
 use crate::cluster::{Leadership, Writer};
 use crate::config::Config;
 use crate::crd::Shard;
+use crate::health::Health;
 use crate::metrics::Metrics;
 use crate::{controllers, server, shard};
 
-const ADDRESS: &str = "0.0.0.0:8080";
+const PORT: u16 = 8080;
 
-pub async fn run(config: Config) -> anyhow::Result<()> {
-    let metrics = Metrics::new()?;
+pub async fn run(mut config: Config) -> anyhow::Result<()> {
+    let (metrics, health) = (Metrics::new()?, Health::default());
     let mut terminate = signal(SignalKind::terminate())?;
+    config.platform.detect_network();
+    let address = config.platform.any_address(PORT);
     let listener =
-        TcpListener::bind(ADDRESS).await.context(format!("cannot listen on {ADDRESS}"))?;
-    tokio::spawn(server::serve(listener, metrics.registry.clone()));
+        TcpListener::bind(&address).await.context(format!("cannot listen on {address}"))?;
+    tokio::spawn(server::serve(listener, metrics.registry.clone(), health.clone()));
     let client = Client::try_default().await.context("cannot find the Kubernetes API server")?;
+    config.platform.detect_user(&client).await?;
+    tracing::info!(platform = ?config.platform, "starting");
     let mut leadership = Leadership::new(client.clone(), &config);
 
     // On a thread of their own, so that a backlog of reconciles cannot cost the Lease or a probe.
     let workers = runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
     let (announce, elected) = oneshot::channel();
-    let controllers = workers.spawn(controllers::run(config.clone(), metrics, elected));
+    let controllers = workers.spawn(controllers::run(config.clone(), metrics, health, elected));
     let lead = async {
         leadership.win().await;
         tracing::info!("holding the Lease");
@@ -60,7 +65,7 @@ async fn release_own_namespace(client: Client, config: &Config) -> anyhow::Resul
     while !is_done {
         is_done = true;
         for shard in writer.api::<Shard>(name).list(&ListParams::default()).await? {
-            is_done &= shard::release(&writer, &shard).await?;
+            is_done &= shard::release(&writer, &shard.0).await?;
         }
     }
     Ok(())

@@ -1,5 +1,7 @@
 //! Serves the operator's metrics and health.
 
+use std::time::Instant;
+
 use axum::Router;
 use axum::extract::State;
 use axum::response::IntoResponse;
@@ -13,10 +15,16 @@ use hyper_util::service::TowerToHyperService;
 use prometheus::{Registry, TEXT_FORMAT, TextEncoder};
 use tokio::net::TcpListener;
 
-pub async fn serve(mut listener: TcpListener, registry: Registry) {
+use crate::health::Health;
+
+pub async fn serve(mut listener: TcpListener, registry: Registry, health: Health) {
+    let readiness = async move || match health.trouble(Instant::now()) {
+        Some(trouble) => (StatusCode::SERVICE_UNAVAILABLE, trouble + "\n"),
+        None => (StatusCode::OK, "ok\n".into()),
+    };
     let router = Router::new()
         .route("/healthz", get("ok\n"))
-        .route("/readyz", get("ok\n"))
+        .route("/readyz", get(readiness))
         .route("/metrics", get(metrics))
         .fallback((StatusCode::NOT_FOUND, "no such path: try /metrics, /healthz or /readyz\n"))
         .with_state(registry);

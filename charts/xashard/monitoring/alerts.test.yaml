@@ -194,3 +194,20 @@ tests:
             exp_annotations:
               summary: db/east has not been Ready for 15 minutes.
       - {eval_time: 17m, alertname: XashardShardNotReady}
+
+  - name: the operator hands over, and later only stands by, and then is gone
+    interval: 1m
+    input_series:
+      - series: xashard_operator_active{pod="a"}
+        values: 1 1 0x18 stale
+      - series: xashard_operator_active{pod="b"}
+        values: 0 0 1x7 0x10 stale
+    alert_rule_test:
+      - {eval_time: 14m, alertname: XashardOperatorMissing}
+      - eval_time: 16m
+        alertname: XashardOperatorMissing
+        exp_alerts: &missing
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: No xashard operator has been at work for five minutes, so nothing is healed or resolved.
+      - {eval_time: 30m, alertname: XashardOperatorMissing, exp_alerts: *missing}

@@ -93,3 +93,10 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.namespace }}/{{ $labels.shard }} has not been Ready for 15 minutes."
+
+      - alert: XashardOperatorMissing
+        expr: absent(xashard_operator_active == 1)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: No xashard operator has been at work for five minutes, so nothing is healed or resolved.

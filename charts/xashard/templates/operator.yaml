@@ -62,6 +62,16 @@ spec:
               value: {{ quote .Values.security.enabled }}
             - name: XASHARD_NETWORK_POLICY
               value: {{ quote .Values.security.networkPolicy }}
+            - name: XASHARD_WATCH_NODES
+              value: {{ not (not $operator.watchNodes) | quote }}
+            {{- $platform := .Values.platform | default dict }}
+            {{- range $key, $variable := dict "clusterDomain" "CLUSTER_DOMAIN" "ipv6" "IPV6" "fixedUser" "FIXED_USER" }}
+            {{- $value := dig $key "auto" $platform | toString }}
+            {{- if ne $value "auto" }}
+            - name: XASHARD_{{ $variable }}
+              value: {{ quote $value }}
+            {{- end }}
+            {{- end }}
             - name: XASHARD_LOG
               value: {{ $operator.logLevel }}
           ports:

@@ -1,6 +1,8 @@
 {{- with .Values.monitoring.rules }}
 {{- if .enabled }}
-{{- $group := first ($.Files.Get "monitoring/alerts.yaml" | fromYaml).groups }}
+{{- /* The operator of another release must not stand in for this one. */}}
+{{- $own := printf "xashard_operator_active{namespace=%q}" $.Release.Namespace }}
+{{- $group := first ($.Files.Get "monitoring/alerts.yaml" | replace "xashard_operator_active" $own | fromYaml).groups }}
 {{- $rules := $group.rules }}
 {{- range $name := .disabled }}
 {{- $others := list }}

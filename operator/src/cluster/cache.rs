@@ -1,8 +1,10 @@
 //! Watched copies of the objects that the operator reads, so that a reconcile costs no API call.
 
 use std::fmt::Debug;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
 use futures::StreamExt;
 use k8s_openapi::api::apps::v1::StatefulSet;
@@ -11,14 +13,20 @@ use k8s_openapi::api::core::v1::{Node, PersistentVolumeClaim, Pod, Secret, Servi
 use k8s_openapi::api::networking::v1::NetworkPolicy;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use kube::runtime::reflector::{self, ObjectRef, Store};
-use kube::runtime::{WatchStreamExt, watcher};
+use kube::runtime::watcher::{self, Event, watcher};
 use kube::{Api, Client, Resource, ResourceExt};
 use serde::de::DeserializeOwned;
+use tokio::time::sleep;
 
-use super::Object;
+use super::{Lenient, NodeState, Object, nodes};
 use crate::config::Config;
-use crate::crd::{Shard, XaResolution};
+use crate::crd::{Shard, Token, XaResolution};
+use crate::health::Health;
 use crate::names::{MANAGED_BY_LABEL, OPERATOR, namespace};
+
+const RETRY_PAUSE: Duration = Duration::from_secs(2);
+/// For the kinds that the operator can do without.
+const SLOW_RETRY_PAUSE: Duration = Duration::from_secs(15);
 
 pub struct Caches {
     pub shards: Cache<Shard>,
@@ -31,32 +39,37 @@ pub struct Caches {
     pub network_policies: Cache<NetworkPolicy>,
     pub secrets: Cache<Secret>,
     pub jobs: Cache<Job>,
-    cordoned_nodes: Store<Node>,
+    pub tokens: Cache<Token>,
+    nodes: Option<Store<Node>>,
 }
 
 impl Caches {
-    /// Returns when all are filled, except the nodes, which the operator may not be allowed to see.
-    pub async fn start(client: &Client, config: &Config) -> anyhow::Result<Self> {
+    /// Returns when all are filled, except the nodes, which the operator may not be allowed to see,
+    /// and the Tokens, whose definition may be missing.
+    pub async fn start(client: &Client, config: &Config, health: &Health) -> anyhow::Result<Self> {
         let all = watcher::Config::default().page_size(50);
         let managed = all.clone().labels(&format!("{MANAGED_BY_LABEL}={OPERATOR}"));
-        let cordoned = all.clone().fields("spec.unschedulable=true");
+        let nodes = || watch(Api::all(client.clone()), all.clone(), nodes::trim, None).0;
         Ok(Self {
-            cordoned_nodes: watch(Api::all(client.clone()), cordoned, Arc::default()),
-            shards: Cache::start(client, config, &all).await?,
-            resolutions: Cache::start(client, config, &all).await?,
-            pods: Cache::start(client, config, &managed).await?,
-            claims: Cache::start(client, config, &managed).await?,
-            stateful_sets: Cache::start(client, config, &managed).await?,
-            services: Cache::start(client, config, &managed).await?,
-            budgets: Cache::start(client, config, &managed).await?,
-            network_policies: Cache::start(client, config, &managed).await?,
-            secrets: Cache::start(client, config, &managed).await?,
-            jobs: Cache::start(client, config, &managed).await?,
+            nodes: config.watch_nodes.then(nodes),
+            tokens: Cache::new(client, config, &all, None),
+            shards: Cache::filled(client, config, &all, health).await?,
+            resolutions: Cache::filled(client, config, &all, health).await?,
+            pods: Cache::filled(client, config, &managed, health).await?,
+            claims: Cache::filled(client, config, &managed, health).await?,
+            stateful_sets: Cache::filled(client, config, &managed, health).await?,
+            services: Cache::filled(client, config, &managed, health).await?,
+            budgets: Cache::filled(client, config, &managed, health).await?,
+            network_policies: Cache::filled(client, config, &managed, health).await?,
+            secrets: Cache::filled(client, config, &managed, health).await?,
+            jobs: Cache::filled(client, config, &managed, health).await?,
         })
     }
 
-    pub fn is_cordoned(&self, node: &str) -> bool {
-        self.cordoned_nodes.get(&ObjectRef::new(node)).is_some()
+    /// Nothing, if the operator does not see the nodes.
+    pub fn node_state(&self, name: &str) -> Option<NodeState> {
+        let nodes = self.nodes.as_ref().filter(|nodes| !nodes.is_empty())?;
+        Some(NodeState::of(nodes.get(&ObjectRef::new(name)).as_deref()))
     }
 }
 
@@ -66,15 +79,30 @@ pub struct Cache<K: Object> {
 }
 
 impl<K: Object> Cache<K> {
-    async fn start(
+    fn new(
         client: &Client,
         config: &Config,
         which: &watcher::Config,
+        health: Option<Health>,
+    ) -> Self {
+        let trim = |object: &mut K| *object.managed_fields_mut() = Vec::new();
+        let (store, changes) = watch(watched(client, config), which.clone(), trim, health);
+        Self { store, changes }
+    }
+
+    async fn filled(
+        client: &Client,
+        config: &Config,
+        which: &watcher::Config,
+        health: &Health,
     ) -> anyhow::Result<Self> {
-        let changes: Arc<AtomicU64> = Arc::default();
-        let store = watch(watched(client, config), which.clone(), changes.clone());
-        store.wait_until_ready().await?;
-        Ok(Self { store, changes })
+        let cache = Self::new(client, config, which, Some(health.clone()));
+        cache.store.wait_until_ready().await?;
+        Ok(cache)
+    }
+
+    pub fn is_filled(&self) -> bool {
+        self.version() > 0
     }
 
     /// Grows after each change to any of the objects.
@@ -100,30 +128,55 @@ impl<K: Object> Cache<K> {
 }
 
 /// The objects of one kind in the namespaces that the operator manages.
-pub fn watched<K: Object>(client: &Client, config: &Config) -> Api<K> {
+pub fn watched<K: Object>(client: &Client, config: &Config) -> Api<Lenient<K>> {
     match &*config.watch_namespace {
         "" => Api::all(client.clone()),
         namespace => Api::namespaced(client.clone(), namespace),
     }
 }
 
-fn watch<K>(api: Api<K>, which: watcher::Config, count: Arc<AtomicU64>) -> Store<K>
+/// Gives the store, and the count of its changes. `health` is for a kind that the operator needs.
+fn watch<K>(
+    api: Api<Lenient<K>>,
+    which: watcher::Config,
+    trim: fn(&mut K),
+    health: Option<Health>,
+) -> (Store<K>, Arc<AtomicU64>)
 where
     K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static,
 {
-    let (store, writer) = reflector::store();
-    let changes = watcher(api, which)
-        .default_backoff()
-        .modify(|object| *object.managed_fields_mut() = Vec::new())
-        .reflect(writer);
-    tokio::spawn(changes.for_each(move |change| {
-        match change {
-            Ok(_) => drop(count.fetch_add(1, Ordering::Release)),
-            Err(error) => {
-                tracing::warn!(kind = %K::kind(&()), %error, "cannot watch; trying again")
+    let (store, mut writer) = reflector::store();
+    let changes: Arc<AtomicU64> = Arc::default();
+    let count = changes.clone();
+    tokio::spawn(async move {
+        let mut events = pin!(watcher(api, which));
+        while let Some(event) = events.next().await {
+            match event {
+                Ok(event) => {
+                    let is_visible = !matches!(event, Event::Init | Event::InitApply(_));
+                    writer.apply_watcher_event(&unwrapped(event).modify(trim));
+                    count.fetch_add(is_visible.into(), Ordering::Release);
+                }
+                Err(error) => {
+                    let kind = K::kind(&());
+                    tracing::warn!(%kind, %error, "cannot watch; trying again");
+                    if let Some(health) = &health {
+                        health.watch_failed(&kind, error.to_string(), Instant::now());
+                    }
+                    sleep(if health.is_some() { RETRY_PAUSE } else { SLOW_RETRY_PAUSE }).await;
+                }
             }
         }
-        std::future::ready(())
-    }));
-    store
+    });
+    (store, changes)
+}
+
+fn unwrapped<K>(event: Event<Lenient<K>>) -> Event<K> {
+    match event {
+        Event::Apply(object) => Event::Apply(object.0),
+        Event::Delete(object) => Event::Delete(object.0),
+        Event::Init => Event::Init,
+        Event::InitApply(object) => Event::InitApply(object.0),
+        Event::InitDone => Event::InitDone,
+    }
 }

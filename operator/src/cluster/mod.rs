@@ -2,12 +2,20 @@
 
 mod cache;
 mod facts;
+mod jobs;
 mod lease;
+mod lenient;
+mod nodes;
+mod warnings;
 mod write;
 
 pub use cache::{Cache, Caches, watched};
 pub use facts::*;
+pub use jobs::{JobEnd, job_end, job_pods};
 pub use lease::Leadership;
+pub use lenient::{Lenient, why_unreadable};
+pub use nodes::NodeState;
+pub use warnings::last_warning;
 pub use write::{Applied, Writer};
 
 use std::fmt::Debug;

@@ -8,10 +8,10 @@ use kube::runtime::events::{Event, EventType, Recorder};
 use kube::{Api, Client, ResourceExt};
 use serde_json::{Value, json};
 
-use super::{Cache, Object};
+use super::{Cache, Lenient, Object};
 use crate::crd::Why;
 use crate::digest::short_digest;
-use crate::names::{OPERATOR, is_managed, namespace, owner};
+use crate::names::{OPERATOR, annotation, is_managed, namespace, owner};
 
 /// The API server refuses an Event with a longer note.
 const NOTE_BYTES: usize = 1024;
@@ -21,10 +21,24 @@ const NOTE_BYTES: usize = 1024;
 #[derive(Default)]
 pub struct Applied(HashMap<String, (String, String)>);
 
+impl Applied {
+    fn key<K: Object>(name: &str) -> String {
+        format!("{} {name}", K::kind(&()))
+    }
+
+    /// Drops the objects that are gone from the cache.
+    pub fn prune<K: Object>(&mut self, cache: &Cache<K>, namespace: &str) {
+        let prefix = Self::key::<K>("");
+        self.0.retain(|key, _| {
+            key.strip_prefix(&prefix).is_none_or(|name| cache.get(namespace, name).is_some())
+        });
+    }
+}
+
 pub struct Writer(pub Client);
 
 impl Writer {
-    pub fn api<K: Object>(&self, namespace: &str) -> Api<K> {
+    pub fn api<K: Object>(&self, namespace: &str) -> Api<Lenient<K>> {
         Api::namespaced(self.0.clone(), namespace)
     }
 
@@ -38,8 +52,13 @@ impl Writer {
     ) -> anyhow::Result<Option<K>> {
         match cache.get(namespace, name) {
             Some(object) => Ok(Some(K::clone(&object))),
-            None => self.api(namespace).get_opt(name).await.map_err(failed::<K>("read", name)),
+            None => self.read(namespace, name).await,
         }
+    }
+
+    pub async fn read<K: Object>(&self, namespace: &str, name: &str) -> anyhow::Result<Option<K>> {
+        let found = self.api(namespace).get_opt(name).await.map_err(failed::<K>("read", name))?;
+        Ok(found.map(|object| object.0))
     }
 
     /// Applies `wanted` unless neither it nor the object has changed since the last time.
@@ -51,7 +70,7 @@ impl Writer {
     ) -> anyhow::Result<()> {
         let field = |name: &str| wanted["metadata"][name].as_str().context("incomplete metadata");
         let (namespace, name) = (field("namespace")?, field("name")?);
-        let key = format!("{} {name}", K::kind(&()));
+        let key = Applied::key::<K>(name);
         let digest = short_digest(wanted.clone());
         if let Some(live) = self.find(cache, namespace, name).await? {
             ensure!(is_managed(&live), "{key} was not made by the operator: delete or rename it");
@@ -70,7 +89,8 @@ impl Writer {
 
     /// Returns false if an object of that name exists.
     pub async fn create<K: Object>(&self, object: &K) -> anyhow::Result<bool> {
-        match self.api(namespace(object)).create(&PostParams::default(), object).await {
+        let api = self.api(namespace(object));
+        match api.create(&PostParams::default(), &Lenient(object.clone())).await {
             Err(kube::Error::Api(status)) if status.is_already_exists() => Ok(false),
             result => result.map(|_| true).map_err(failed::<K>("create", &object.name_any())),
         }
@@ -79,6 +99,20 @@ impl Writer {
     /// Merges `patch` into the object, if that still exists.
     pub async fn patch<K: Object>(&self, object: &K, patch: Value) -> anyhow::Result<()> {
         self.try_patch(object, patch).await.map(drop)
+    }
+
+    /// Sets an annotation, unless the object has it or is a successor of the same name.
+    pub async fn annotate<K: Object>(
+        &self,
+        object: &K,
+        key: &str,
+        value: &str,
+    ) -> anyhow::Result<()> {
+        if annotation(object, key) == Some(value) {
+            return Ok(());
+        }
+        let metadata = json!({"uid": object.uid(), "annotations": {key: value}});
+        self.patch(object, json!({"metadata": metadata})).await
     }
 
     /// Returns false, and does nothing, if the object has changed since it was read.
@@ -94,7 +128,8 @@ impl Writer {
     /// Returns false, and does nothing, if the object has changed since it was read.
     pub async fn replace_status<K: Object>(&self, object: &K) -> anyhow::Result<bool> {
         let (api, name) = (self.api(namespace(object)), object.name_any());
-        let result = api.replace_status(&name, &PostParams::default(), object).await;
+        let result =
+            api.replace_status(&name, &PostParams::default(), &Lenient(object.clone())).await;
         unless_outdated(result).map_err(failed::<K>("update the status of", &name))
     }
 

@@ -41,7 +41,7 @@ pub struct XaResolutionSpec {
     pub force: Vec<Force>,
     /// Leaves younger branches alone, since resolving one aborts a transaction that is undecided.
     #[serde(default)]
-    #[schemars(range(min = 0))]
+    #[schemars(range(min = 0, max = i32::MAX))]
     pub min_age_seconds: i32,
     /// Set by the operator on the runs that it starts.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -56,6 +56,7 @@ pub struct Force {
     /// What to do with the branch.
     pub outcome: ForcedOutcome,
     /// Acts only on the branch that was prepared at this GTID, in case the XID is used again.
+    /// Without it, only on one that was prepared before this XaResolution was created.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 96))]
     pub gtid: Option<String>,
@@ -76,8 +77,10 @@ pub struct Trigger {
     #[schemars(length(max = 64))]
     pub uid: String,
     /// The primary's term at the time.
+    #[schemars(range(min = 0, max = 1i64 << 62))]
     pub term: i64,
     /// The run covers the branches that were prepared up to this event.
+    #[schemars(range(min = 0, max = 1i64 << 62))]
     pub last_event: i64,
 }
 
@@ -93,6 +96,9 @@ pub enum TriggerReason {
 #[derive(Clone, Debug, Default, PartialEq, JsonSchema, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct XaResolutionStatus {
+    /// The generation of the spec that this status is about.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub observed_generation: Option<i64>,
     /// A run that leaves branches in doubt has still succeeded. One whose force is refused has failed.
     pub phase: Phase,
     /// What is being waited for, or the result in a few words.

@@ -1,5 +1,7 @@
 //! What a user asks of a shard.
 
+use std::collections::BTreeMap;
+
 use k8s_openapi::api::core::v1::ResourceRequirements;
 use kube::{CustomResource, KubeSchema};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
@@ -7,6 +9,19 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{ForcedOutcome, ShardStatus};
+
+/// A size or a class can be taken back for as long as no volume has it. A Shard with data whose
+/// status does not tell of its volumes may have any.
+const SIZE_RULE: &str = "!isQuantity(self.spec.storage.size) \
+    || !quantity(self.spec.storage.size).isLessThan(quantity(oldSelf.spec.storage.size)) \
+    || (oldSelf.?status.?volumes.hasValue() \
+        ? !quantity(self.spec.storage.size).isLessThan(quantity(oldSelf.status.volumes.size)) \
+        : !oldSelf.?status.?uid.hasValue())";
+const CLASS_RULE: &str = "self.spec.storage.?storageClassName == oldSelf.spec.storage.?storageClassName \
+    || (oldSelf.?status.?volumes.hasValue() \
+        ? has(oldSelf.spec.storage.storageClassName) \
+            && oldSelf.spec.storage.storageClassName != oldSelf.status.volumes.storageClassName \
+        : !oldSelf.?status.?uid.hasValue())";
 
 /// The replicas that the shard should have, and how they run.
 #[derive(Clone, Debug, CustomResource, KubeSchema, Serialize, Deserialize)]
@@ -45,7 +60,11 @@ use super::{ForcedOutcome, ShardStatus};
     validation = Rule::new("self.metadata.name.matches('^[a-z][a-z0-9-]*$')")
         .message("the name is also a Service's: start it with a letter, and use no dots"),
     validation = Rule::new("!self.metadata.name.matches('-r[ow]$')")
-        .message("a name that ends in -rw or -ro would clash with another Shard's Service")
+        .message("a name that ends in -rw or -ro would clash with another Shard's Service"),
+    validation = Rule::new(SIZE_RULE).field_path(".spec.storage.size")
+        .message("a volume cannot shrink: restore a backup into a smaller Shard"),
+    validation = Rule::new(CLASS_RULE).field_path(".spec.storage.storageClassName")
+        .message("storageClassName cannot change once a volume has it: restore a backup into a new Shard")
 )]
 #[serde(rename_all = "camelCase")]
 pub struct ShardSpec {
@@ -58,7 +77,7 @@ pub struct ShardSpec {
     pub storage: Storage,
     /// The default is status.defaultImage. A change restarts the pods one at a time.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(min = 1))]
+    #[schemars(length(min = 1, max = 1024))]
     pub image: Option<String>,
     /// Raises the shard to this level once every replica supports it. That cannot be undone, and
     /// images that lack the level can no longer run the shard. Without it a new shard starts at the
@@ -87,25 +106,89 @@ pub struct ShardSpec {
     /// A backup to start from. It is used only if the shard has never had data.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub restore: Option<Restore>,
+    /// When the operator replaces a replica whose node is gone or whose data is damaged.
+    #[serde(default)]
+    pub healing: Healing,
+    /// How the Services NAME-rw and NAME-ro are exposed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub services: Option<Services>,
+    /// More DNS names and IP addresses for the certificate that the operator issues.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(
+        length(max = 32),
+        inner(
+            length(max = 253),
+            pattern(r"^((\*\.)?[a-zA-Z0-9]([-a-zA-Z0-9.]*[a-zA-Z0-9])?|[0-9a-fA-F:]{2,39})$")
+        )
+    )]
+    pub certificate_names: Vec<String>,
+    /// Of the container of each resolution and restore Job. The default is a small request, with a
+    /// small limit on whatever the replicas have a limit on.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub job_resources: Option<ResourceRequirements>,
+}
+
+#[derive(Clone, Debug, JsonSchema, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Healing {
+    /// Deletes the volume and the pod of a lost replica, so that it is cloned anew. One goes at a
+    /// time, and only while the others are a healthy majority.
+    pub enabled: bool,
+    /// How long the replica must have been lost.
+    #[schemars(range(min = 1, max = i32::MAX))]
+    pub after_seconds: i32,
+}
+
+impl Default for Healing {
+    fn default() -> Self {
+        Self { enabled: true, after_seconds: 900 }
+    }
+}
+
+#[derive(Clone, Debug, Default, JsonSchema, Serialize, Deserialize)]
+pub struct Services {
+    /// NAME-rw, which leads to every replica that serves.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rw: Option<Exposure>,
+    /// NAME-ro, which leads to those that are not primary.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ro: Option<Exposure>,
+}
+
+#[derive(Clone, Debug, Default, JsonSchema, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Exposure {
+    /// Add the name or address that clients then use to spec.certificateNames.
+    #[serde(default, rename = "type")]
+    pub kind: ServiceType,
+    /// Of the Service, such as those that a cloud's load balancer reads.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub annotations: BTreeMap<String, String>,
+    /// The only networks that a load balancer lets in, such as 10.0.0.0/8.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 100), inner(length(max = 49)))]
+    pub load_balancer_source_ranges: Option<Vec<String>>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, JsonSchema, Serialize, Deserialize)]
+pub enum ServiceType {
+    #[default]
+    ClusterIP,
+    NodePort,
+    LoadBalancer,
 }
 
 #[derive(Clone, Debug, KubeSchema, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-#[x_kube(validation = Rule::new(
-    "has(self.storageClassName) == has(oldSelf.storageClassName) \
-     && (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)")
-    .message("storageClassName cannot change: restore a backup into a new Shard"))]
 pub struct Storage {
-    /// Such as 10Gi. It can grow if the storage class allows that.
+    /// Such as 10Gi. It can grow if the storage class allows that, and go back to what the volumes have.
     #[schemars(length(max = 32))]
     #[x_kube(
         validation = Rule::new("isQuantity(self) && quantity(self).isGreaterThan(quantity('0'))")
-            .message("give a size such as 10Gi"),
-        validation = Rule::new("!isQuantity(self) || !quantity(self).isLessThan(quantity(oldSelf))")
-            .message("a volume cannot shrink: restore a backup into a smaller Shard")
+            .message("give a size such as 10Gi")
     )]
     pub size: String,
-    /// The default is the cluster's default class.
+    /// The default is the cluster's default class. It can change until a volume has it.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253))]
     pub storage_class_name: Option<String>,
@@ -127,27 +210,27 @@ pub enum WhenDeleted {
 pub struct Settings {
     /// The size of a binlog segment.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(range(min = 1))]
+    #[schemars(range(min = 1 << 10, max = 1 << 30))]
     pub segment_bytes: Option<i64>,
     /// How many segments to keep behind the last checkpoint.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(range(min = 0))]
+    #[schemars(range(min = 0, max = u16::MAX))]
     pub retain_segments: Option<i64>,
     /// How much recent data to hold in memory before a checkpoint.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(range(min = 1))]
+    #[schemars(range(min = 1 << 10, max = 1i64 << 40))]
     pub memtable_bytes: Option<i64>,
     /// The size of the engines' read cache.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(range(min = 0))]
+    #[schemars(range(min = 1 << 20, max = 1i64 << 40))]
     pub cache_bytes: Option<i64>,
     /// New writes are refused when less disk than this is free.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(range(min = 0))]
+    #[schemars(range(min = 0, max = 1i64 << 60))]
     pub reserve_bytes: Option<i64>,
     /// How long the decision of a finished transaction is kept.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(range(min = 1))]
+    #[schemars(range(min = 1, max = u32::MAX))]
     pub decision_retention_seconds: Option<i64>,
 }
 
@@ -155,7 +238,7 @@ pub struct Settings {
 #[serde(default, rename_all = "camelCase")]
 pub struct ResolutionPolicy {
     /// A branch that has been prepared for this long gets an XaResolution.
-    #[schemars(range(min = 2))]
+    #[schemars(range(min = 2, max = i32::MAX))]
     pub linger_seconds: i32,
     /// How many finished XaResolutions of the operator's own to keep.
     #[schemars(range(min = 1, max = 100))]
@@ -175,7 +258,7 @@ impl Default for ResolutionPolicy {
 #[derive(Clone, Debug, JsonSchema, Serialize, Deserialize)]
 pub struct ExternalTimeout {
     /// How long such a branch may stay prepared.
-    #[schemars(range(min = 2))]
+    #[schemars(range(min = 2, max = i32::MAX))]
     pub seconds: i32,
     /// What to do with it then.
     pub outcome: ForcedOutcome,
@@ -185,10 +268,10 @@ pub struct ExternalTimeout {
 #[serde(rename_all = "camelCase")]
 pub struct Restore {
     /// The PersistentVolumeClaim that holds the backup.
-    #[schemars(length(min = 1))]
+    #[schemars(length(min = 1, max = 253))]
     pub claim_name: String,
     /// The file that `xashard backup` wrote, from the root of that volume.
-    #[schemars(length(min = 1))]
+    #[schemars(length(min = 1, max = 4096))]
     pub path: String,
 }
 

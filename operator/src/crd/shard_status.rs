@@ -12,6 +12,9 @@ pub const UPGRADABLE: &str = "Upgradable";
 #[derive(Clone, Debug, Default, PartialEq, JsonSchema, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct ShardStatus {
+    /// The generation of the spec that this status is about.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub observed_generation: Option<i64>,
     /// Available: a primary serves. Ready: all replicas are healthy and match the spec; if they
     /// do not, the message says what is being waited for. Upgradable: spec.level could raise the shard.
     pub conditions: Vec<Condition>,
@@ -45,6 +48,20 @@ pub struct ShardStatus {
     /// What the images that lately ran this shard support. No pod is given one that is too old.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub supported_levels: Vec<SupportedLevel>,
+    /// What the replicas' volumes have, once there is one. spec.storage cannot go back on it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub volumes: Option<Volumes>,
+}
+
+#[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Volumes {
+    /// The largest size that a claim has asked for and got.
+    #[schemars(length(max = 32))]
+    pub size: String,
+    /// The class of that claim.
+    #[schemars(length(max = 253))]
+    pub storage_class_name: String,
 }
 
 #[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]

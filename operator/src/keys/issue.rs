@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use crate::crd::Shard;
 use crate::digest::hex;
 use crate::names::{MOST_REPLICAS, namespace};
+use crate::platform::{Platform, USUAL_DOMAIN};
 
 pub const DAY: u64 = 24 * 60 * 60;
 const YEAR: u64 = 365 * DAY;
@@ -46,14 +47,19 @@ impl Keys {
         let pem = params.self_signed(&key)?.pem();
         Ok(Self {
             ca: Certificate { pem, key_pem: key.serialize_pem(), renew_at: now + 9 * YEAR },
-            token: random_hex::<32>()?,
-            admin_token: random_hex::<32>()?,
+            token: new_token()?,
+            admin_token: new_token()?,
         })
     }
 
     /// The certificate with which all replicas of `shard` serve, and call their peers.
-    pub fn issue(&self, shard: &Shard, now: u64) -> anyhow::Result<Certificate> {
-        let mut params = params(&shard.name_any(), host_names(shard), now, YEAR)?;
+    pub fn issue(
+        &self,
+        shard: &Shard,
+        hosts: Vec<String>,
+        now: u64,
+    ) -> anyhow::Result<Certificate> {
+        let mut params = params(&shard.name_any(), hosts, now, YEAR)?;
         params.is_ca = IsCa::ExplicitNoCa;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages = vec![ServerAuth, ClientAuth];
@@ -80,17 +86,24 @@ fn params(
     Ok(params)
 }
 
-fn host_names(shard: &Shard) -> Vec<String> {
+pub fn host_names(shard: &Shard, platform: &Platform) -> Vec<String> {
     let (name, namespace) = (shard.name_any(), namespace(shard));
     let services = ["", "-rw", "-ro"].map(|suffix| format!("{name}{suffix}"));
-    let mut hosts = vec!["localhost".into(), "127.0.0.1".into()];
+    let mut hosts = vec!["localhost".into(), "127.0.0.1".into(), "::1".into()];
     hosts.extend(services.clone());
     hosts.extend((0..MOST_REPLICAS).map(|ordinal| format!("{}.{name}", shard.pod_name(ordinal))));
-    for domain in ["", ".svc", ".svc.cluster.local"] {
+    let own = platform.cluster_domain.as_deref().filter(|domain| *domain != USUAL_DOMAIN);
+    let domains = own.into_iter().chain([USUAL_DOMAIN]).map(|domain| format!(".svc.{domain}"));
+    for domain in ["".into(), ".svc".into()].into_iter().chain(domains) {
         hosts.extend(services.iter().map(|service| format!("{service}.{namespace}{domain}")));
         hosts.push(format!("*.{name}.{namespace}{domain}"));
     }
+    hosts.extend(shard.spec.certificate_names.iter().cloned());
     hosts
+}
+
+pub fn new_token() -> anyhow::Result<String> {
+    random_hex::<32>()
 }
 
 fn random_hex<const BYTES: usize>() -> anyhow::Result<String>
@@ -116,7 +129,10 @@ mod tests {
     fn a_certificate_is_good_for_its_own_shard_until_well_after_its_renewal() {
         let now = 60 * YEAR;
         let keys = Keys::generate(now).unwrap();
-        let certificate = keys.issue(&shard(3), now).unwrap();
+        let mut shard = shard(3);
+        shard.spec.certificate_names = vec!["db.example.com".into(), "2001:db8::7".into()];
+        let platform = Platform { cluster_domain: Some("eu.corp".into()), ..Platform::default() };
+        let certificate = keys.issue(&shard, host_names(&shard, &platform), now).unwrap();
         let der = |pem: &str| CertificateDer::from_pem_slice(pem.as_bytes()).unwrap();
         let mut roots = RootCertStore::empty();
         roots.add(der(&keys.ca.pem)).unwrap();
@@ -128,8 +144,10 @@ mod tests {
             let time = UnixTime::since_unix_epoch(time);
             verifier.verify_server_cert(&der(&certificate.pem), &[], &host, &[], time).is_ok()
         };
-        for host in ["east", "east-rw.shop.svc", "east-6.east.shop.svc", "east-0.east", "127.0.0.1"]
-        {
+        let usual =
+            ["east", "east-rw.shop.svc", "east-6.east.shop.svc", "east-0.east", "127.0.0.1"];
+        let more = ["east-rw.shop.svc.eu.corp", "db.example.com", "2001:db8::7", "::1"];
+        for host in usual.into_iter().chain(more) {
             assert!(is_good(host, now) && is_good(host, certificate.renew_at + 90 * DAY), "{host}");
         }
         assert!(!is_good("west", now) && !is_good("east", now + 2 * YEAR));

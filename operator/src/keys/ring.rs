@@ -34,6 +34,8 @@ pub struct Trust {
     pub ca: String,
     pub tokens: Vec<String>,
     pub admin_tokens: Vec<String>,
+    /// The text of the replicas' file of limited tokens.
+    pub limited_tokens: String,
 }
 
 impl KeyRing {
@@ -43,6 +45,7 @@ impl KeyRing {
             ca: all().map(|keys| &*keys.ca.pem).collect(),
             tokens: all().map(|keys| keys.token.clone()).collect(),
             admin_tokens: all().map(|keys| keys.admin_token.clone()).collect(),
+            limited_tokens: String::new(),
         }
     }
 

@@ -8,15 +8,17 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
-use super::issue::{Certificate, Keys};
+use super::issue::{Certificate, Keys, host_names};
 use super::ring::{KeyRing, Trust};
 use crate::cluster::secret_text;
 use crate::crd::Shard;
 use crate::digest::short_digest;
 use crate::names::{
-    ADMIN_SECRET, CLIENT_SECRET, KEYS_SECRET, MANAGED_BY_LABEL, OPERATOR, annotation,
+    ADMIN_SECRET, CLIENT_SECRET, KEYS_SECRET, LIMITED_TOKENS_KEY, MANAGED_BY_LABEL, OPERATOR,
+    annotation,
 };
 use crate::objects::shard_metadata;
+use crate::platform::Platform;
 
 const ISSUER_ANNOTATION: &str = "xashard.io/issuer";
 const RENEW_ANNOTATION: &str = "xashard.io/renew-at";
@@ -48,7 +50,12 @@ pub fn read_trust(client: &Secret, admin: &Secret) -> anyhow::Result<Trust> {
         Ok(lines.map(|line| line.trim().to_owned()).filter(|line| !line.is_empty()).collect())
     };
     let ca = required(admin, "ca.crt")?.into();
-    Ok(Trust { ca, tokens: tokens(client)?, admin_tokens: tokens(admin)? })
+    Ok(Trust {
+        ca,
+        tokens: tokens(client)?,
+        admin_tokens: tokens(admin)?,
+        limited_tokens: String::new(),
+    })
 }
 
 /// What a shard's replicas mount, with the user's certificate from the Secret `tls`.
@@ -59,31 +66,32 @@ pub fn node_secret_from(shard: &Shard, trust: &Trust, tls: &Secret) -> anyhow::R
 /// What a shard's replicas mount. It keeps the certificate in `old` while that is good.
 pub fn issued_node_secret(
     shard: &Shard,
-    ring: &KeyRing,
+    platform: &Platform,
+    keys: &Keys,
+    trust: &Trust,
     old: Option<&Secret>,
     now: u64,
 ) -> anyhow::Result<Value> {
-    let kept = old.and_then(|old| certificate_by(&ring.in_use, old)).filter(|it| now < it.renew_at);
-    let certificate = kept.map_or_else(|| ring.in_use.issue(shard, now), Ok)?;
-    let mut secret = node_secret(shard, &ring.trust(), &certificate.pem, &certificate.key_pem);
+    let hosts = host_names(shard, platform);
+    // With the names, since a Secret may have been restored into another namespace.
+    let issuer = short_digest(json!([keys.ca.pem, hosts]));
+    let kept = old.and_then(|old| certificate_by(&issuer, old)).filter(|it| now < it.renew_at);
+    let certificate = kept.map_or_else(|| keys.issue(shard, hosts, now), Ok)?;
+    let mut secret = node_secret(shard, trust, &certificate.pem, &certificate.key_pem);
     secret["metadata"]["annotations"] = json!({
-        ISSUER_ANNOTATION: issuer(&ring.in_use),
+        ISSUER_ANNOTATION: issuer,
         RENEW_ANNOTATION: certificate.renew_at.to_string(),
     });
     Ok(secret)
 }
 
-fn certificate_by(keys: &Keys, secret: &Secret) -> Option<Certificate> {
-    annotation(secret, ISSUER_ANNOTATION).filter(|found| *found == issuer(keys))?;
+fn certificate_by(issuer: &str, secret: &Secret) -> Option<Certificate> {
+    annotation(secret, ISSUER_ANNOTATION).filter(|found| *found == issuer)?;
     Some(Certificate {
         pem: secret_text(secret, "tls.crt")?.into(),
         key_pem: secret_text(secret, "tls.key")?.into(),
         renew_at: annotation(secret, RENEW_ANNOTATION)?.parse().ok()?,
     })
-}
-
-fn issuer(keys: &Keys) -> String {
-    short_digest(json!(keys.ca.pem))
 }
 
 /// One Secret, so that a pod's files all change at once.
@@ -94,11 +102,12 @@ fn node_secret(shard: &Shard, trust: &Trust, certificate: &str, key: &str) -> Va
         ("tls.key", key),
         ("tokens", &trust.tokens.join("\n")),
         ("admin-tokens", &trust.admin_tokens.join("\n")),
+        (LIMITED_TOKENS_KEY, &trust.limited_tokens),
     ];
     secret(shard_metadata(shard, &shard.node_secret_name()), &files)
 }
 
-fn secret(metadata: Value, files: &[(&str, &str)]) -> Value {
+pub fn secret(metadata: Value, files: &[(&str, &str)]) -> Value {
     let data: BTreeMap<&str, ByteString> =
         files.iter().map(|(key, text)| (*key, ByteString(text.as_bytes().into()))).collect();
     json!({"apiVersion": "v1", "kind": "Secret", "metadata": metadata, "data": data})
@@ -121,16 +130,22 @@ mod tests {
     use crate::keys::issue::DAY;
 
     #[test]
-    fn a_certificate_is_kept_until_it_is_old_or_its_ca_is() {
+    fn a_certificate_is_kept_until_it_is_old_or_its_ca_or_its_names_change() {
         let new_ring = || KeyRing { in_use: Keys::generate(0).unwrap(), rotation: None };
-        let ring = new_ring();
-        let first = issued_node_secret(&shard(3), &ring, None, 0).unwrap();
-        let old: Secret = serde_json::from_value(first.clone()).unwrap();
-        let is_kept = |ring: &KeyRing, now: u64| {
-            let next = issued_node_secret(&shard(3), ring, Some(&old), now).unwrap();
-            next["data"]["tls.crt"] == first["data"]["tls.crt"]
+        let issue = |shard: &Shard, ring: &KeyRing, old: Option<&Secret>, now: u64| {
+            issued_node_secret(shard, &Platform::default(), &ring.in_use, &ring.trust(), old, now)
         };
-        assert!(is_kept(&ring, 100 * DAY));
-        assert!(!is_kept(&ring, 200 * DAY) && !is_kept(&new_ring(), 0));
+        let (ring, east) = (new_ring(), shard(3));
+        let first = issue(&east, &ring, None, 0).unwrap();
+        let old: Secret = serde_json::from_value(first.clone()).unwrap();
+        let is_kept = |shard: &Shard, ring: &KeyRing, now: u64| {
+            issue(shard, ring, Some(&old), now).unwrap()["data"]["tls.crt"]
+                == first["data"]["tls.crt"]
+        };
+        assert!(is_kept(&east, &ring, 100 * DAY));
+        assert!(!is_kept(&east, &ring, 200 * DAY) && !is_kept(&east, &new_ring(), 0));
+        let mut moved = east.clone();
+        moved.metadata.namespace = Some("elsewhere".into());
+        assert!(!is_kept(&moved, &ring, 0));
     }
 }

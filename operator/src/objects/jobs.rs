@@ -6,16 +6,39 @@ use xashard_client::wire::Directory;
 
 use super::merge::merge;
 use super::metadata;
-use super::pod::{key_variable, pod_spec};
+use super::pod::{key_variable, own_container, pod_spec};
 use crate::config::Config;
 use crate::crd::{Restore, Shard, XaResolution};
-use crate::names::{ADMIN_SECRET, CONTAINER, MANAGED_BY_LABEL, OPERATOR, RESOLVES_LABEL};
+use crate::names::{
+    ADMIN_SECRET, APP_LABEL, CONTAINER, MANAGED_BY_LABEL, OPERATOR, RESOLVES_LABEL, SHARD_LABEL,
+};
+use crate::quantity::amount;
 
 /// Ends a run whose pod never starts, so that the next one can.
 const RESOLUTION_DEADLINE_SECONDS: u32 = 600;
 
 /// What of the replicas' pod template a Job needs too, to run where they may.
-const PLACEMENT: [&str; 4] = ["nodeSelector", "tolerations", "imagePullSecrets", "securityContext"];
+const PLACEMENT: [&str; 9] = [
+    "nodeSelector",
+    "tolerations",
+    "imagePullSecrets",
+    "securityContext",
+    "serviceAccountName",
+    "priorityClassName",
+    "runtimeClassName",
+    "dnsPolicy",
+    "dnsConfig",
+];
+
+/// For each resource: what a Job asks for, and the highest limit that it needs.
+const NEEDS: [(&str, &str, &str); 2] = [("cpu", "10m", "500m"), ("memory", "32Mi", "256Mi")];
+
+/// These have Istio and Linkerd inject their proxy as a sidecar that ends with the Job.
+const NATIVE_SIDECARS: [&str; 3] = [
+    "sidecar.istio.io/nativeSidecar",
+    "config.alpha.linkerd.io/proxy-enable-native-sidecar",
+    "config.beta.linkerd.io/proxy-enable-native-sidecar",
+];
 
 pub fn resolution_job(
     resolution: &XaResolution,
@@ -23,11 +46,13 @@ pub fn resolution_job(
     directory: &Directory,
     config: &Config,
 ) -> Value {
+    let created = resolution.creation_timestamp().map_or(0, |time| time.0.as_second());
     let command = [
         "/xashard-operator".into(),
         "resolve".into(),
         format!("--spec={}", json!(resolution.spec)),
         format!("--directory={}", json!(directory)),
+        format!("--requested-at={created}"),
     ];
     let labels = json!({MANAGED_BY_LABEL: OPERATOR, RESOLVES_LABEL: shard.name_any()});
     let metadata = metadata(resolution, &resolution.name_any(), labels);
@@ -75,14 +100,15 @@ fn job(
             "name": CONTAINER,
             "command": command,
             "env": secret.map(|_| files.map(key_variable)),
-            "resources": {"requests": {"cpu": "10m", "memory": "32Mi"}},
+            "resources": resources(shard),
         }],
     });
-    if let Some(template) = &shard.spec.pod_template {
-        for field in PLACEMENT {
-            merge(&mut spec, &json!({field: template["spec"][field]}));
-        }
+    let template = shard.spec.pod_template.as_ref().unwrap_or(&Value::Null);
+    for field in PLACEMENT {
+        merge(&mut spec, &json!({field: template["spec"][field]}));
     }
+    let security = &own_container(template)["securityContext"];
+    merge(&mut spec["containers"][0], &json!({"securityContext": security}));
     json!({
         "apiVersion": "batch/v1",
         "kind": "Job",
@@ -90,11 +116,53 @@ fn job(
         "spec": {
             "backoffLimit": 3,
             "template": {
-                "metadata": {"labels": metadata["labels"]},
+                "metadata": pod_metadata(template, &metadata["labels"]),
                 "spec": pod_spec(config, image, secret, spec),
             },
         },
     })
+}
+
+/// The user's labels and annotations, which meshes and policies go by, less those that would make
+/// a Service, a budget or Prometheus take the pod for a replica.
+fn pod_metadata(template: &Value, own_labels: &Value) -> Value {
+    let native: Value = NATIVE_SIDECARS.into_iter().map(|key| (key, "true")).collect();
+    let mut metadata = json!({"labels": {}, "annotations": native});
+    for part in ["labels", "annotations"] {
+        let theirs = template["metadata"][part].as_object().into_iter().flatten();
+        for (key, value) in theirs.filter(|(key, _)| !key.starts_with("prometheus.io/")) {
+            merge(&mut metadata[part], &json!({key: value}));
+        }
+    }
+    merge(&mut metadata["labels"], &json!({SHARD_LABEL: null, APP_LABEL: null}));
+    merge(&mut metadata["labels"], own_labels);
+    metadata
+}
+
+/// A quota on limits refuses a pod that has none, and has little room for one as large as a replica.
+fn resources(shard: &Shard) -> Value {
+    if let Some(given) = &shard.spec.job_resources {
+        return json!(given);
+    }
+    let mut replicas = json!(shard.spec.resources);
+    let overrides = shard.spec.pod_template.as_ref().map(|it| &own_container(it)["resources"]);
+    overrides.filter(|it| !it.is_null()).inspect(|overrides| merge(&mut replicas, overrides));
+    let mut resources = json!({"requests": {}});
+    for (name, request, most) in NEEDS {
+        let limit = match &replicas["limits"][name] {
+            Value::Null => None,
+            Value::String(limit) => Some(limit.clone()),
+            number => Some(number.to_string()),
+        };
+        let least = |own: &'static str| {
+            limit.as_deref().filter(|it| amount(it) < amount(own)).unwrap_or(own)
+        };
+        resources["requests"][name] = least(request).into();
+        if limit.is_some() {
+            resources["limits"][name] = least(most).into();
+        }
+    }
+    resources
 }
 
 #[cfg(test)]
@@ -111,5 +179,49 @@ mod tests {
         assert_eq!(pod["spec"]["containers"][0]["command"][2], "/backup/$$(HOME) a");
         assert_eq!(pod["spec"]["nodeSelector"]["pool"], "data");
         assert_eq!(pod["metadata"]["labels"].get("xashard.io/shard"), None);
+    }
+
+    fn pod_with(template: Value) -> Value {
+        let mut shard = shard(3);
+        shard.spec.pod_template = Some(template);
+        let restore = Restore { claim_name: "backups".into(), path: "a".into() };
+        restore_job(&shard, &restore, &config())["spec"]["template"].take()
+    }
+
+    #[test]
+    fn a_job_has_the_users_metadata_but_cannot_be_made_a_replica() {
+        let labels = json!({"sidecar.istio.io/inject": "false", "xashard.io/shard": "west"});
+        let annotations = json!({"linkerd.io/inject": "disabled"});
+        let pod = pod_with(json!({"metadata": {"labels": labels, "annotations": annotations}}));
+        let labels = json!({"sidecar.istio.io/inject": "false", MANAGED_BY_LABEL: OPERATOR});
+        assert_eq!(pod["metadata"]["labels"], labels);
+        assert_eq!(pod["metadata"]["annotations"]["linkerd.io/inject"], "disabled");
+        assert_eq!(pod["metadata"]["annotations"]["sidecar.istio.io/nativeSidecar"], "true");
+    }
+
+    #[test]
+    fn a_job_has_a_small_limit_wherever_the_replicas_have_one() {
+        let resources = |limits: Value| {
+            let container = json!({"name": "xashard", "resources": {"limits": limits}});
+            let mut pod = pod_with(json!({"spec": {"containers": [container]}}));
+            pod["spec"]["containers"][0]["resources"].take()
+        };
+        assert_eq!(resources(json!({"memory": "16Gi"}))["limits"], json!({"memory": "256Mi"}));
+        let tight = resources(json!({"memory": "24Mi", "cpu": 2}));
+        assert_eq!(tight["limits"], json!({"memory": "24Mi", "cpu": "500m"}));
+        assert_eq!(tight["requests"], json!({"memory": "24Mi", "cpu": "10m"}));
+    }
+
+    #[test]
+    fn a_pod_template_of_any_shape_is_left_for_kubernetes_to_refuse() {
+        for odd in
+            [json!(5), json!([5]), json!({"containers": 5, "labels": [5], "securityContext": 5})]
+        {
+            let template = json!({"metadata": odd, "spec": odd});
+            assert_eq!(pod_with(template.clone())["spec"]["restartPolicy"], "Never");
+            let mut shard = shard(3);
+            shard.spec.pod_template = Some(template);
+            assert_eq!(crate::objects::stateful_set(&shard, &config(), 3)["kind"], "StatefulSet");
+        }
     }
 }

@@ -13,7 +13,7 @@ pub use budget::budget;
 pub use jobs::{resolution_job, restore_job};
 pub use network_policy::network_policy;
 pub use services::services;
-pub use stateful_set::{claim_size, replica_image, revision, stateful_set};
+pub use stateful_set::{advertised_url, replica_image, revision, stateful_set};
 
 use kube::{Resource, ResourceExt};
 use serde_json::{Value, json};
@@ -26,7 +26,7 @@ pub fn shard_metadata(shard: &Shard, name: &str) -> Value {
     metadata(shard, name, shard_labels(shard))
 }
 
-fn metadata(owner: &impl Resource<DynamicType = ()>, name: &str, labels: Value) -> Value {
+pub fn metadata(owner: &impl Resource<DynamicType = ()>, name: &str, labels: Value) -> Value {
     json!({
         "name": name,
         "namespace": namespace(owner),

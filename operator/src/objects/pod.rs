@@ -26,9 +26,6 @@ pub fn pod_spec(config: &Config, image: Option<&str>, secret: Option<&str>, extr
         "imagePullSecrets": pull_secrets,
         "securityContext": {
             "runAsNonRoot": true,
-            "runAsUser": USER,
-            "runAsGroup": USER,
-            "fsGroup": USER,
             "fsGroupChangePolicy": "OnRootMismatch",
             "seccompProfile": {"type": "RuntimeDefault"},
         },
@@ -44,6 +41,10 @@ pub fn pod_spec(config: &Config, image: Option<&str>, secret: Option<&str>, extr
             },
         }],
     });
+    if config.platform.fixed_user != Some(false) {
+        let ids = json!({"runAsUser": USER, "runAsGroup": USER, "fsGroup": USER});
+        merge(&mut spec["securityContext"], &ids);
+    }
     if let Some(secret) = secret {
         let keys = json!({
             "volumes": [{"name": "keys", "secret": {"secretName": secret, "defaultMode": 0o440}}],
@@ -56,6 +57,12 @@ pub fn pod_spec(config: &Config, image: Option<&str>, secret: Option<&str>, extr
     }
     merge(&mut spec, &extra);
     spec
+}
+
+/// What the user's pod template says of the `xashard` container.
+pub fn own_container(template: &Value) -> &Value {
+    let mut containers = template["spec"]["containers"].as_array().into_iter().flatten();
+    containers.find(|container| container["name"] == CONTAINER).unwrap_or(&Value::Null)
 }
 
 pub fn variable(name: &str, value: impl ToString) -> Value {

@@ -1,19 +1,21 @@
 //! The StatefulSet of a shard's replicas.
 
-use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
 use super::merge::merge;
-use super::pod::{key_variable, pod_spec, variable};
+use super::pod::{key_variable, own_container, pod_spec, variable};
 use super::{pod_selector, shard_labels, shard_metadata};
 use crate::config::Config;
 use crate::crd::Shard;
 use crate::digest::short_digest;
-use crate::names::{CONTAINER, PORT, REVISION_ANNOTATION, WRITES_LABEL};
+use crate::names::{CONTAINER, LIMITED_TOKENS_KEY, PORT, REVISION_ANNOTATION, WRITES_LABEL};
 
 /// How many seconds a replica may take to recover before it is restarted.
 const RECOVERY_SECONDS: u32 = 6 * 60 * 60;
+/// How long a pod that is being deleted goes on serving. Until every node has dropped it from the
+/// Services, new connections still come, and would hang if its address were gone.
+const FAREWELL_SECONDS: u64 = 3;
 
 pub fn stateful_set(shard: &Shard, config: &Config, size: usize) -> Value {
     let storage = &shard.spec.storage;
@@ -50,21 +52,18 @@ pub fn revision(shard: &Shard) -> String {
 
 /// The image that the spec gives a replica. A pod template has the last word.
 pub fn replica_image(shard: &Shard) -> Option<&str> {
-    let template = shard.spec.pod_template.as_ref();
-    let containers = template.and_then(|template| template["spec"]["containers"].as_array());
-    let own = containers.into_iter().flatten().find(|container| container["name"] == CONTAINER);
+    let own = shard.spec.pod_template.as_ref().map(own_container);
     own.and_then(|container| container["image"].as_str()).or(shard.image())
 }
 
-/// The size that a claim asks for.
-pub fn claim_size(claim: &PersistentVolumeClaim) -> Option<&str> {
-    Some(&claim.spec.as_ref()?.resources.as_ref()?.requests.as_ref()?.get("storage")?.0)
+pub fn advertised_url(shard: &Shard) -> String {
+    shard.pod_url("$(XASHARD_NAME)")
 }
 
 fn pod_template(shard: &Shard, config: &Config) -> Value {
     let secret = shard.uses_tls().then(|| shard.node_secret_name());
     let spec = json!({
-        "containers": [container(shard)],
+        "containers": [container(shard, config)],
         "topologySpreadConstraints": [{
             "topologyKey": "topology.kubernetes.io/zone",
             "maxSkew": 1,
@@ -81,8 +80,7 @@ fn pod_template(shard: &Shard, config: &Config) -> Value {
     });
     let mut template = json!({
         "metadata": {
-            // A new pod takes writes, and forwards them, until the operator says otherwise. So the
-            // -rw Service is not left empty if the primary's pod is replaced with the operator down.
+            // From the start, so that the -rw Service needs no operator.
             "labels": {WRITES_LABEL: "true"},
             "annotations": {
                 "kubectl.kubernetes.io/default-container": CONTAINER,
@@ -104,7 +102,7 @@ fn pod_template(shard: &Shard, config: &Config) -> Value {
     template
 }
 
-fn container(shard: &Shard) -> Value {
+fn container(shard: &Shard, config: &Config) -> Value {
     let probe = |path: &str, period: u32, failures: u32| {
         json!({
             "httpGet": {"path": path, "port": "api", "scheme": shard.scheme().to_uppercase()},
@@ -117,10 +115,10 @@ fn container(shard: &Shard) -> Value {
         Some(resources) => json!(resources),
         None => json!({"requests": {"cpu": "50m", "memory": "256Mi"}}),
     };
-    json!({
+    let mut container = json!({
         "name": CONTAINER,
         "command": ["/xashard", "serve"],
-        "env": environment(shard),
+        "env": environment(shard, config),
         "ports": [{"name": "api", "containerPort": PORT}],
         "resources": resources,
         "volumeMounts": [{"name": "data", "mountPath": "/data"}],
@@ -128,17 +126,29 @@ fn container(shard: &Shard) -> Value {
         "livenessProbe": probe("/healthz", 10, 6),
         // Long enough to stay ready through an election.
         "readinessProbe": probe("/readyz", 2, 3),
-    })
+    });
+    if has_room_for_farewell(shard.spec.pod_template.as_ref().unwrap_or(&Value::Null)) {
+        container["lifecycle"] = json!({"preStop": {"sleep": {"seconds": FAREWELL_SECONDS}}});
+    }
+    container
 }
 
-fn environment(shard: &Shard) -> Vec<Value> {
+/// Kubernetes refuses a second hook, and a sleep that outlasts the grace period.
+fn has_room_for_farewell(template: &Value) -> bool {
+    let grace = template["spec"]["terminationGracePeriodSeconds"].as_u64();
+    own_container(template)["lifecycle"]["preStop"].is_null()
+        && grace.is_none_or(|grace| grace >= 3 * FAREWELL_SECONDS)
+}
+
+fn environment(shard: &Shard, config: &Config) -> Vec<Value> {
     let mut variables = vec![
         json!({"name": "XASHARD_NAME", "valueFrom": {"fieldRef": {"fieldPath": "metadata.name"}}}),
         variable("XASHARD_SHARD", shard.name_any()),
         // Below the root of the volume, which may hold lost+found.
         variable("XASHARD_DIR", "/data/replica"),
-        variable("XASHARD_LISTEN", format!("0.0.0.0:{PORT}")),
-        variable("XASHARD_ADVERTISE", shard.pod_url("$(XASHARD_NAME)")),
+        variable("XASHARD_LISTEN", config.platform.any_address(PORT)),
+        variable("XASHARD_ADVERTISE", advertised_url(shard)),
+        variable("XASHARD_BEHIND_LOAD_BALANCER", true),
         variable("XASHARD_LOG_FORMAT", "json"),
         // With XASHARD_CA, for `kubectl exec POD -- xashard status`.
         variable("XASHARD_URL", format!("{}://localhost:{PORT}", shard.scheme())),
@@ -151,6 +161,7 @@ fn environment(shard: &Shard) -> Vec<Value> {
             ("XASHARD_CA", "ca.crt"),
             ("XASHARD_TOKEN_FILE", "tokens"),
             ("XASHARD_ADMIN_TOKEN_FILE", "admin-tokens"),
+            ("XASHARD_LIMITED_TOKENS_FILE", LIMITED_TOKENS_KEY),
         ];
         variables.extend(files.map(key_variable));
     } else {
@@ -198,6 +209,20 @@ mod tests {
         assert!(changes(json!({"settings": {"cacheBytes": 1}})));
         assert!(changes(json!({"podTemplate": {"metadata": {"annotations": {"a": "b"}}}})));
         assert!(!changes(json!({"replicas": 5, "paused": true, "storage": {"size": "9Gi"}})));
+    }
+
+    #[test]
+    fn the_farewell_gives_way_to_the_users_own_hook_and_to_a_short_grace_period() {
+        let hook = |spec: Value| {
+            let mut shard = shard(3);
+            shard.spec.pod_template = Some(json!({"spec": spec}));
+            pod_template(&shard, &config())["spec"]["containers"][0]["lifecycle"]["preStop"].take()
+        };
+        let own = json!({"exec": {"command": ["true"]}});
+        assert_eq!(hook(json!({})), json!({"sleep": {"seconds": 3}}));
+        assert_eq!(hook(json!({"terminationGracePeriodSeconds": 2})), Value::Null);
+        let container = json!({"name": "xashard", "lifecycle": {"preStop": own}});
+        assert_eq!(hook(json!({"containers": [container]})), own);
     }
 
     #[test]

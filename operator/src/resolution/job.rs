@@ -2,17 +2,21 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::Context;
 use clap::Args;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 use xashard_client::resolver::{Resolution, Resolved, Sweep, sweep};
-use xashard_client::wire::{Directory, Finish, Outcome, Request, Verb};
-use xashard_client::{Access, Client, Code, Error, Transport};
+use xashard_client::wire::{BranchDetail, Directory, Finish, Outcome, Request, Verb};
+use xashard_client::{Access, Client, Code, Error, Gtid, Transport, Xid};
 
 use super::report::summarise;
 use crate::crd::{BranchOutcome, BranchReport, Force, ForcedOutcome, XaResolutionSpec};
+
+/// The time of a request has whole seconds, and is by another clock.
+const CLOCK_SLACK: Duration = Duration::from_secs(2);
 
 #[derive(Args)]
 pub struct Arguments {
@@ -22,6 +26,9 @@ pub struct Arguments {
     /// The URLs of each shard's replicas, as JSON
     #[arg(long, value_parser = from_json::<Directory>)]
     directory: Directory,
+    /// When the XaResolution was created, in seconds since 1970. No later branch is forced
+    #[arg(long)]
+    requested_at: Option<u64>,
     /// The file of the CA's certificate
     #[arg(long, env = "XASHARD_CA")]
     ca: Option<PathBuf>,
@@ -36,7 +43,7 @@ pub struct Arguments {
 /// Fails, so that Kubernetes tries again, only if the shard cannot be asked, or the home of a
 /// branch that is to be forced is too busy to answer.
 pub async fn resolve(arguments: Arguments) -> anyhow::Result<()> {
-    let Arguments { spec, directory, ca, token_file, report } = arguments;
+    let Arguments { spec, directory, requested_at, ca, token_file, report } = arguments;
     let ca = ca.as_deref().map(read).transpose()?;
     let token = token_file.as_deref().map(read).transpose()?;
     let access = Access::new(ca.as_deref().map(str::as_bytes), token.as_deref())?;
@@ -44,7 +51,7 @@ pub async fn resolve(arguments: Arguments) -> anyhow::Result<()> {
 
     let mut branches = Vec::new();
     for order in &spec.force {
-        branches.push(force(&client, &spec.shard, order).await?);
+        branches.push(force(&client, &spec.shard, order, requested_at).await?);
     }
     let min_age_ms = u64::from(spec.min_age_seconds.unsigned_abs()) * 1000;
     let swept = sweep(&client, &spec.shard, Sweep { dry_run: false, min_age_ms }).await?;
@@ -57,7 +64,12 @@ pub async fn resolve(arguments: Arguments) -> anyhow::Result<()> {
         .with_context(|| format!("cannot write the report to {}", report.display()))
 }
 
-async fn force(client: &Client, shard: &str, order: &Force) -> Result<BranchReport, Error> {
+async fn force(
+    client: &Client,
+    shard: &str,
+    order: &Force,
+    requested_at: Option<u64>,
+) -> Result<BranchReport, Error> {
     let (outcome, forced_before, ended_so) = match order.outcome {
         ForcedOutcome::Commit => {
             (BranchOutcome::Committed, Code::HeuristicCommit, Outcome::Committed)
@@ -66,7 +78,7 @@ async fn force(client: &Client, shard: &str, order: &Force) -> Result<BranchRepo
             (BranchOutcome::RolledBack, Code::HeuristicRollback, Outcome::RolledBack)
         }
     };
-    let (outcome, reason) = match send_force(client, shard, order).await {
+    let (outcome, reason) = match send_force(client, shard, order, requested_at).await {
         Ok(()) => (outcome, "it was forced".into()),
         Err(error) if error.code == forced_before => (outcome, "it had been forced".into()),
         Err(error) if error.last_outcome == Some(ended_so) => match order.gtid {
@@ -79,14 +91,46 @@ async fn force(client: &Client, shard: &str, order: &Force) -> Result<BranchRepo
     Ok(BranchReport { xid: order.xid.clone(), gtid: order.gtid.clone(), outcome, reason })
 }
 
-async fn send_force(client: &Client, shard: &str, order: &Force) -> Result<(), Error> {
-    let gtid = order.gtid.as_deref().map(str::parse).transpose()?;
+async fn send_force(
+    client: &Client,
+    shard: &str,
+    order: &Force,
+    requested_at: Option<u64>,
+) -> Result<(), Error> {
+    let xid: Xid = order.xid.parse()?;
+    let gtid = match (&order.gtid, requested_at) {
+        (Some(gtid), _) => Some(gtid.parse()?),
+        (None, Some(second)) => prepared_by(client, shard, &xid, second).await?,
+        (None, None) => None,
+    };
     let finish = Finish { gtid, heuristic: true, ..Finish::default() };
     let verb = match order.outcome {
         ForcedOutcome::Commit => Verb::Commit(finish),
         ForcedOutcome::Rollback => Verb::Rollback(finish),
     };
-    client.call(shard, Request::Xa(order.xid.parse()?, verb)).await.map(drop)
+    client.call(shard, Request::Xa(xid, verb)).await.map(drop)
+}
+
+/// The GTID of the branch that has this XID now, unless the request cannot have meant it.
+async fn prepared_by(
+    client: &Client,
+    shard: &str,
+    xid: &Xid,
+    second: u64,
+) -> Result<Option<Gtid>, Error> {
+    let waited =
+        UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(Duration::from_secs(second));
+    let BranchDetail { branch, .. } = match client.call(shard, Request::Inspect(xid.clone())).await
+    {
+        // The answer to the force itself says how the last one ended.
+        Err(error) if error.code == Code::NoBranch => return Ok(None),
+        found => found?.try_into()?,
+    };
+    if Duration::from_millis(branch.age_ms) + CLOCK_SLACK < waited {
+        let message = "this branch is younger than the XaResolution: to force it, create another";
+        return Err(Error::new(Code::Protocol, message));
+    }
+    Ok(branch.gtid)
 }
 
 fn describe(resolution: Resolution) -> BranchReport {

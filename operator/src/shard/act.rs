@@ -17,7 +17,7 @@ use super::provision::apply_stateful_set;
 use super::view::{Replica, View};
 use crate::context::Context;
 use crate::crd::{Shard, Why};
-use crate::names::{SWITCHOVER_ANNOTATION, annotation, namespace, ordinal};
+use crate::names::{RECOVER_ANNOTATION, SWITCHOVER_ANNOTATION, annotation, namespace, ordinal};
 use crate::objects::restore_job;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -50,15 +50,17 @@ pub async fn act(context: &Context, view: &View, action: &Action, why: Why) -> a
             let recover = Admin::Recover(Recover { uid, accept_data_loss: true, replicas });
             ask(context, shard, survivor, Request::Admin(recover)).await?;
         }
+        Action::AdoptCopy => {
+            let uid = shard.data_uid().context("the shard has no uid")?;
+            context.writer.annotate(shard, RECOVER_ANNOTATION, uid).await?;
+        }
         Action::Dismiss { annotation } => remove_annotation(context, shard, annotation).await?,
         Action::Switchover { to } => switch_over(context, view, to).await?,
-        Action::Restart { pod } => delete_pod(context, shard, pod).await?,
-        Action::Wipe { pod } => {
-            let claim = shard.claim_name(ordinal(pod).context("the pod has no ordinal")?);
-            if let Some(claim) = context.caches.claims.get(namespace(shard), &claim) {
-                context.writer.delete(&*claim, DeleteParams::default()).await?;
-            }
-            delete_pod(context, shard, pod).await?;
+        Action::Restart { pod } => delete_pod(context, shard, pod, DeleteParams::default()).await?,
+        Action::Wipe { pod } => wipe(context, shard, pod, DeleteParams::default()).await?,
+        // If its process still runs somewhere, it does so as a member that is about to be removed.
+        Action::Abandon { pod } => {
+            wipe(context, shard, pod, DeleteParams::default().grace_period(0)).await?
         }
         Action::Shrink => apply_stateful_set(context, shard, replicas).await?,
         Action::Raise { level } => {
@@ -67,7 +69,7 @@ pub async fn act(context: &Context, view: &View, action: &Action, why: Why) -> a
             raised.with_context(|| failed(pod))?;
         }
     }
-    let is_alarming = matches!(why.reason, "Recovering" | "SwitchoverRefused");
+    let is_alarming = matches!(why.reason, "Recovering" | "Replacing" | "SwitchoverRefused");
     let kind = if is_alarming { EventType::Warning } else { EventType::Normal };
     context.writer.event(shard, kind, why).await;
     Ok(())
@@ -133,9 +135,27 @@ async fn remove_annotation(context: &Context, shard: &Shard, key: &str) -> anyho
     context.writer.patch(shard, json!({"metadata": {"annotations": {key: null}}})).await
 }
 
-async fn delete_pod(context: &Context, shard: &Shard, name: &str) -> anyhow::Result<()> {
+async fn wipe(
+    context: &Context,
+    shard: &Shard,
+    pod: &str,
+    how: DeleteParams,
+) -> anyhow::Result<()> {
+    let claim = shard.claim_name(ordinal(pod).context("the pod has no ordinal")?);
+    if let Some(claim) = context.caches.claims.get(namespace(shard), &claim) {
+        context.writer.delete(&*claim, DeleteParams::default()).await?;
+    }
+    delete_pod(context, shard, pod, how).await
+}
+
+async fn delete_pod(
+    context: &Context,
+    shard: &Shard,
+    name: &str,
+    how: DeleteParams,
+) -> anyhow::Result<()> {
     match context.caches.pods.get(namespace(shard), name) {
-        Some(pod) => context.writer.delete(&*pod, DeleteParams::default()).await,
+        Some(pod) => context.writer.delete(&*pod, how).await,
         None => Ok(()),
     }
 }

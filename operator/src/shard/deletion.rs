@@ -2,17 +2,19 @@
 
 use std::time::Duration;
 
+use k8s_openapi::api::apps::v1::StatefulSet;
 use kube::ResourceExt;
 use kube::api::DeleteParams;
 use serde_json::json;
 use xashard_client::wire::{BranchList, BranchState, Home, Request};
 use xashard_client::{Client, Transport};
 
+use super::provision::provision;
 use super::view::View;
 use crate::cluster::Writer;
 use crate::context::Context;
 use crate::crd::{Shard, WhenDeleted, Why};
-use crate::names::FINALIZER;
+use crate::names::{FINALIZER, is_being_collected, namespace, owner};
 
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -39,10 +41,19 @@ pub async fn finish_deletion(context: &Context, view: &View) -> anyhow::Result<O
     if !is_held(shard) {
         return Ok(None);
     }
+    // The cache may not show yet what the garbage collector has done.
+    let set = context.writer.read::<StatefulSet>(namespace(shard), &shard.name_any()).await?;
+    let is_orphaned = shard.finalizers().iter().any(|finalizer| finalizer == "orphan")
+        || set
+            .is_some_and(|set| owner(&set).is_none() && set.metadata.deletion_timestamp.is_none());
     if let Some(message) = dependant(context, view).await? {
+        // A foreground deletion takes the pods away at once, though their decisions are needed.
+        if !is_orphaned && !is_being_collected(shard) && !shard.spec.paused {
+            provision(context, view).await?;
+        }
         return Ok(Some(Why::new("DeletionWaits", message)));
     }
-    if shard.spec.storage.when_deleted == WhenDeleted::Delete {
+    if shard.spec.storage.when_deleted == WhenDeleted::Delete && !is_orphaned {
         for claim in context.claims(shard) {
             context.writer.delete(&*claim, DeleteParams::default()).await?;
         }

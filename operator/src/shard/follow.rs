@@ -5,28 +5,30 @@ use std::time::Duration;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use kube::runtime::events::EventType;
-use serde_json::json;
 
+use super::labels::{label_pods, takes_writes};
 use super::observe::observe;
-use super::status::{adopt_uid, next_status, role_label, why_deposed};
-use super::view::{PodState, View};
+use super::origin::first_status;
+use super::status::{adopt_uid, next_status, why_deposed};
+use super::view::View;
 use crate::context::Context;
 use crate::crd::{READY, Shard, ShardStatus, Why, find_condition, holds};
-use crate::names::{ROLE_LABEL, WRITES_LABEL, label, namespace};
-
-const PERIOD: Duration = Duration::from_millis(400);
+use crate::names::namespace;
 
 /// The reasons for not being ready that need a person.
-const ALARMS: [&str; 10] = [
+const ALARMS: [&str; 13] = [
     "Blocked",
+    "CopiedData",
     "DataLost",
     "DeletionWaits",
     "DiskLow",
     "ForeignData",
     "ImageTooOld",
+    "InvalidSpec",
     "LevelTooHigh",
     "LevelTooLow",
     "MajorityLost",
+    "Refused",
     "RestoreFailed",
 ];
 
@@ -38,12 +40,14 @@ pub async fn follow(context: &Context, shard: &Shard) -> anyhow::Result<Option<D
     let mut view = observe(context, &shard).await;
     adopt_uid(&mut view);
     // Before the status, so that whoever waits for that finds the Services in order.
-    label_pods(context, &view).await?;
+    let labelled = label_pods(context, &view, |_| true).await;
 
     let (obstacle, standing) = {
         let memory = context.memory(&shard);
         let notes = memory.notes();
-        (notes.obstacle.clone().or(notes.keys_obstacle.clone()), notes.standing_branches)
+        let unlabelled = labelled.as_ref().err().map(|it| Why::new("Blocked", format!("{it:#}")));
+        let obstacle = notes.obstacle.clone().or(notes.keys_obstacle.clone()).or(unlabelled);
+        (obstacle, notes.standing_branches)
     };
     let mut status = next_status(&view, obstacle, Timestamp::now());
     status.prepared_branches = standing.map_or(status.prepared_branches, |count| count as i64);
@@ -63,49 +67,27 @@ pub async fn follow(context: &Context, shard: &Shard) -> anyhow::Result<Option<D
             announce_readiness(context, &shard, &old, &status).await;
         }
     }
-    Ok(Some(PERIOD))
+    labelled.map(|()| Some(pause(context, &shard)))
 }
 
 /// What a standby does, since the leader may have gone silent with the primary's node and its Lease
-/// takes long to expire. It labels only for an election that the leader has not yet recorded.
+/// takes long to expire. It labels for an election that the leader has not yet recorded, and
+/// otherwise only takes a silent pod out of the Services.
 pub async fn stand_in(context: &Context, shard: &Shard) -> anyhow::Result<Option<Duration>> {
     let Some(recorded) = shard.status.as_ref().and_then(|status| status.election.as_ref()) else {
         return Ok(None);
     };
     let view = observe(context, shard).await;
-    if view.primary().is_some_and(|primary| primary.status.term.cast_signed() > recorded.term) {
-        label_pods(context, &view).await?;
+    if let Some(primary) = view.primary() {
+        let is_news = primary.status.term.cast_signed() > recorded.term;
+        let is_silent = |it: &_| !view.is_reached(it) && takes_writes(&view, it) == Some(false);
+        label_pods(context, &view, |replica| is_news || is_silent(replica)).await?;
     }
-    Ok(Some(PERIOD))
+    Ok(Some(pause(context, shard)))
 }
 
-/// Fixes what must not change when the operator is upgraded.
-fn first_status(context: &Context, shard: &Shard) -> ShardStatus {
-    let namespace_shards = context.namespace_shards(namespace(shard));
-    let tls =
-        namespace_shards.all.iter().find_map(|neighbour| Some(neighbour.status.as_ref()?.tls));
-    ShardStatus {
-        default_image: context.config.image.clone(),
-        tls: tls.unwrap_or(context.config.secure),
-        ..ShardStatus::default()
-    }
-}
-
-async fn label_pods(context: &Context, view: &View) -> anyhow::Result<()> {
-    let primary = view.primary().map(|primary| &primary.replica.name);
-    for replica in view.replicas.iter().filter(|replica| replica.pod != PodState::Missing) {
-        let pod = context.caches.pods.get(namespace(&view.shard), &replica.name);
-        let (Some(pod), Some(role)) = (pod, role_label(view, replica)) else { continue };
-        let writes = match primary {
-            Some(primary) => Some(if *primary == replica.name { "true" } else { "false" }),
-            None => label(&*pod, WRITES_LABEL),
-        };
-        if label(&*pod, ROLE_LABEL) != Some(&role) || label(&*pod, WRITES_LABEL) != writes {
-            let labels = json!({ROLE_LABEL: role, WRITES_LABEL: writes});
-            context.writer.patch(&*pod, json!({"metadata": {"labels": labels}})).await?;
-        }
-    }
-    Ok(())
+fn pause(context: &Context, shard: &Shard) -> Duration {
+    context.memory(shard).notes().probes.pace.pause()
 }
 
 async fn announce_primary(context: &Context, view: &View, old: &ShardStatus, new: &ShardStatus) {

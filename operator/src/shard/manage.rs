@@ -2,15 +2,21 @@
 
 use std::time::Duration;
 
+use kube::api::DeleteParams;
+
 use super::act::act;
 use super::branches::tend_branches;
 use super::deletion::{finish_deletion, hold};
 use super::observe::{observe, observe_afresh};
+use super::origin;
 use super::plan::{Action, plan};
 use super::provision::provision;
+use super::refusals::refusal;
 use super::view::View;
+use crate::cluster::job_end;
 use crate::context::Context;
 use crate::crd::{Shard, Why};
+use crate::names::namespace;
 
 const BUSY_PERIOD: Duration = Duration::from_millis(300);
 const PERIOD: Duration = Duration::from_secs(1);
@@ -55,8 +61,21 @@ async fn advance(context: &Context, shard: &Shard) -> anyhow::Result<Advanced> {
     hold(context, shard).await?;
     let provisioned = if shard.spec.paused { Ok(()) } else { provision(context, &view).await };
     let has_acted = step(context, &view).await;
-    provisioned.and(tend_branches(context, &view).await)?;
-    Ok(Advanced { has_acted: has_acted?, obstacle: None })
+    let tended = tend_branches(context, &view).await;
+    let recorded = origin::record(context, shard).await;
+    provisioned.and(tended).and(recorded).and(end_restore_job(context, shard).await)?;
+    Ok(Advanced { has_acted: has_acted?, obstacle: refusal(context, &view).await })
+}
+
+async fn end_restore_job(context: &Context, shard: &Shard) -> anyhow::Result<()> {
+    let job = context.caches.jobs.get(namespace(shard), &shard.restore_job_name());
+    let Some(job) = job.filter(|_| shard.data_uid().is_some()) else { return Ok(()) };
+    match job_end(&context.caches, &job) {
+        Some(end) if end.is_held_open => {
+            context.writer.delete(&*job, DeleteParams::background()).await
+        }
+        _ => Ok(()),
+    }
 }
 
 async fn step(context: &Context, view: &View) -> anyhow::Result<bool> {

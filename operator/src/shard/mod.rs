@@ -5,14 +5,19 @@ mod act;
 mod branches;
 mod deletion;
 mod follow;
+mod labels;
+mod loss;
 mod manage;
 mod observe;
+mod origin;
 mod plan;
 mod provision;
+mod refusals;
 #[cfg(test)]
 mod samples;
 mod status;
 mod view;
+mod volumes;
 
 pub use deletion::release;
 pub use follow::{follow, stand_in};

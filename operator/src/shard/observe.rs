@@ -1,22 +1,34 @@
 //! Gathers a shard's objects and its replicas' answers into a view.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+use anyhow::Context as _;
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
+use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use kube::api::ListParams;
 
+use super::loss::Loss;
 use super::view::{JobState, PodState, Replica, View, VolumeState};
-use crate::cluster::{container_image, is_ready, is_running, job_end, refused_level, why_stopped};
+use super::volumes::granted;
+use crate::cluster::{
+    NodeState, claim_capacity, container_image, container_variable, is_ready, is_running, job_end,
+    refused_level, why_stopped,
+};
 use crate::context::Context;
 use crate::crd::Shard;
 use crate::names::{
-    REVISION_ANNOTATION, annotation, is_managed, is_owned_by, namespace, ordinal, owner,
+    MOST_REPLICAS, PORT, REVISION_ANNOTATION, WRITES_LABEL, annotation, is_managed, is_owned_by,
+    label, namespace, ordinal, owner,
 };
-use crate::objects::revision;
+use crate::objects::{advertised_url, revision};
 use crate::probe::ProbeResult;
 use crate::quantity::is_smaller;
+
+/// For kube-proxy to follow a label, and then for the replica to close its clients' connections.
+const DESERTION_TIME: Duration = Duration::from_secs(3);
 
 /// From the caches and the latest answers. It waits only the first time.
 pub async fn observe(context: &Context, shard: &Shard) -> View {
@@ -26,10 +38,11 @@ pub async fn observe(context: &Context, shard: &Shard) -> View {
 
 /// Reads the Shard and its pods anew, and asks each replica now.
 pub async fn observe_afresh(context: &Context, shard: &Shard) -> anyhow::Result<View> {
-    let shard: Shard = context.writer.api(namespace(shard)).get(&shard.name_any()).await?;
+    let fresh = context.writer.read::<Shard>(namespace(shard), &shard.name_any()).await?;
+    let shard = fresh.context("the Shard is gone")?;
     let which = ListParams::default().labels(&shard.selector());
     let pods = context.writer.api::<Pod>(namespace(&shard)).list(&which).await?;
-    let pods: Vec<Arc<Pod>> = pods.into_iter().filter(is_managed).map(Arc::new).collect();
+    let pods: Vec<Arc<Pod>> = pods.into_iter().filter(is_managed).map(|pod| pod.0.into()).collect();
     Ok(view(context, &shard, &pods, true).await)
 }
 
@@ -42,7 +55,11 @@ async fn view(context: &Context, shard: &Shard, pods: &[Arc<Pod>], asks_now: boo
     let answers = answers(context, shard, pods, asks_now).await;
     let (set, claims) = (own_stateful_set(context, shard), context.claims(shard));
     let size = set.as_ref().and_then(|set| usize::try_from(set.spec.replicas?).ok());
-    let revision = revision(shard);
+    let size = size.map(|size| size.min(MOST_REPLICAS));
+    let (revision, node_state) = (revision(shard), |node: &str| context.caches.node_state(node));
+    let is_current = |pod: &Pod| {
+        annotation(pod, REVISION_ANNOTATION) == Some(&revision) && !is_from_elsewhere(pod, shard)
+    };
     let names = pods.iter().map(|pod| pod.name_any()).chain(claims.iter().map(|it| it.name_any()));
     let counts = names.filter_map(|name| Some(ordinal(&name)? + 1)).chain(size);
     let replica = |ordinal: usize| {
@@ -54,26 +71,80 @@ async fn view(context: &Context, shard: &Shard, pods: &[Arc<Pod>], asks_now: boo
         Replica {
             name,
             pod: pod.map_or(PodState::Missing, |pod| pod_state(pod, set.as_deref())),
-            is_current: pod.and_then(|pod| annotation(pod, REVISION_ANNOTATION)) == Some(&revision),
-            is_cordoned: node.is_some_and(|node| context.caches.is_cordoned(node)),
-            image: pod.and_then(container_image).map(str::to_owned),
+            is_current: pod.is_some_and(is_current),
+            is_draining: node.and_then(node_state) == Some(NodeState::Draining),
+            is_deserted: false,
+            loss: pod
+                .zip(claim)
+                .and_then(|(pod, claim)| Loss::of(pod, claim, node_state, Timestamp::now())),
+            is_overdue: false,
+            image: pod.and_then(|pod| container_image(pod.spec.as_ref()?)).map(str::to_owned),
             refused_level: pod.and_then(refused_level),
             volume: claim.map(|claim| volume_state(claim, shard)),
             answer: found.map_or(Err("it has no pod".into()), |(_, answer)| answer.clone()),
         }
     };
     let restore_job = context.caches.jobs.get(namespace(shard), &shard.restore_job_name());
+    let mut replicas: Vec<Replica> =
+        (0..counts.fold(shard.wanted_replicas(), usize::max)).map(replica).collect();
+    time_losses(context, shard, &claims, &mut replicas);
+    time_withdrawals(context, shard, pods, &mut replicas);
     View {
-        replicas: (0..counts.fold(shard.wanted_replicas(), usize::max)).map(replica).collect(),
+        replicas,
+        volumes: granted(&claims),
         size,
         template_is_current: set.as_deref().and_then(template_revision) == Some(&revision),
         namespace_shards: context.namespace_shards(namespace(shard)),
         restore_job: restore_job.filter(|job| is_owned_by(&**job, shard)).map(|job| {
-            let has_failed = job_end(&job).is_some_and(|end| end.type_ == "Failed");
+            let has_failed = job_end(&context.caches, &job).is_some_and(|end| end.has_failed);
             if has_failed { JobState::Failed } else { JobState::Running }
         }),
         shard: shard.clone(),
     }
+}
+
+/// A loss goes on through the moments in which the replica's pod is being made again.
+fn time_losses(
+    context: &Context,
+    shard: &Shard,
+    claims: &[Arc<PersistentVolumeClaim>],
+    replicas: &mut [Replica],
+) {
+    let (memory, now) = (context.memory(shard), Instant::now());
+    let timers = &mut memory.notes().lost;
+    let patience = Duration::from_secs(shard.spec.healing.after_seconds.unsigned_abs().into());
+    let mut running = Vec::new();
+    for claim in claims {
+        let replica = ordinal(&claim.name_any()).and_then(|ordinal| replicas.get_mut(ordinal));
+        let (Some(replica), Some(uid)) = (replica, claim.uid()) else { continue };
+        let elapsed = timers.elapsed(&uid, now);
+        if replica.loss.is_some() || (elapsed.is_some() && replica.status().is_none()) {
+            replica.is_overdue = elapsed >= Some(patience);
+            running.push(uid);
+        }
+    }
+    timers.run_only(running, now);
+}
+
+fn time_withdrawals(context: &Context, shard: &Shard, pods: &[Arc<Pod>], replicas: &mut [Replica]) {
+    let (memory, now) = (context.memory(shard), Instant::now());
+    let timers = &mut memory.notes().withdrawn;
+    let withdrawn = pods.iter().filter(|pod| label(&***pod, WRITES_LABEL) != Some("true"));
+    timers.run_only(withdrawn.map(|pod| pod.name_any()), now);
+    for replica in replicas {
+        replica.is_deserted = timers.elapsed(&replica.name, now) >= Some(DESERTION_TIME);
+    }
+}
+
+/// A backup tool restores a pod as it was, with the address that it had in another namespace.
+fn is_from_elsewhere(pod: &Pod, shard: &Shard) -> bool {
+    let url = pod.spec.as_ref().and_then(|pod| container_variable(pod, "XASHARD_ADVERTISE"));
+    url.is_some_and(|url| url.ends_with(&format!(".svc:{PORT}")) && url != advertised_url(shard))
+        && !shard
+            .spec
+            .pod_template
+            .as_ref()
+            .is_some_and(|it| it.to_string().contains("XASHARD_ADVERTISE"))
 }
 
 /// One for each pod.
@@ -93,7 +164,8 @@ async fn answers(
     }
     let mut notes = memory.notes();
     notes.has_probed = true;
-    let stopped = |pod: &Pod| Err(format!("its pod is {}", why_stopped(pod).unwrap_or("starting")));
+    let stopped =
+        |pod: &Pod| Err(format!("its pod is {}", why_stopped(pod).unwrap_or("starting".into())));
     pods.iter().map(|pod| notes.probes.latest(pod).unwrap_or_else(|| stopped(pod))).collect()
 }
 
@@ -112,10 +184,10 @@ fn pod_state(pod: &Pod, set: Option<&StatefulSet>) -> PodState {
 }
 
 fn volume_state(claim: &PersistentVolumeClaim, shard: &Shard) -> VolumeState {
-    let capacity = claim.status.as_ref().and_then(|it| it.capacity.as_ref()?.get("storage"));
+    let capacity = claim_capacity(claim);
     if claim.metadata.deletion_timestamp.is_some() {
         VolumeState::Leaving
-    } else if capacity.is_some_and(|capacity| is_smaller(&capacity.0, &shard.spec.storage.size)) {
+    } else if capacity.is_some_and(|capacity| is_smaller(capacity, &shard.spec.storage.size)) {
         VolumeState::TooSmall
     } else {
         VolumeState::Sufficient

@@ -1,22 +1,25 @@
 //! Keeps a shard's Kubernetes objects as its spec has them.
 
+use k8s_openapi::api::apps::v1::StatefulSet;
 use kube::ResourceExt;
 use kube::api::DeleteParams;
-use serde_json::json;
 
-use super::observe::own_stateful_set;
 use super::plan::image_too_old;
 use super::view::View;
+use super::volumes::{discard_unmet_claims, fits, resize_claims};
 use crate::context::Context;
 use crate::crd::Shard;
-use crate::names::{is_owned_by, namespace};
-use crate::objects::{budget, claim_size, network_policy, services, stateful_set};
-use crate::quantity::is_smaller;
+use crate::names::{is_managed, is_owned_by, namespace, owner};
+use crate::objects::{budget, network_policy, services, stateful_set};
 
+/// One object that Kubernetes refuses does not hold up the others.
 pub async fn provision(context: &Context, view: &View) -> anyhow::Result<()> {
     let shard = &view.shard;
-    let grown = grow_claims(context, shard).await;
-    apply_networking_and_budget(context, shard).await?;
+    let resized = resize_claims(context, shard).await;
+    let budgeted = apply_budget(context, view).await;
+    let exposed = apply_services(context, shard).await;
+    // No pod runs without the policy that was asked for.
+    apply_network_policy(context, shard).await?;
     // A pod that starts without its Secret would wait out a long backoff.
     let secret = context.caches.secrets.get(namespace(shard), &shard.node_secret_name());
     let has_keys = !shard.uses_tls() || secret.is_some_and(|secret| is_owned_by(&*secret, shard));
@@ -24,7 +27,7 @@ pub async fn provision(context: &Context, view: &View) -> anyhow::Result<()> {
     if has_keys && image_too_old(view).is_none() {
         apply_stateful_set(context, shard, view.needed_size()).await?;
     }
-    grown
+    resized.and(budgeted).and(exposed)
 }
 
 pub async fn apply_stateful_set(
@@ -32,47 +35,57 @@ pub async fn apply_stateful_set(
     shard: &Shard,
     size: usize,
 ) -> anyhow::Result<()> {
-    if let Some(set) = own_stateful_set(context, shard) {
-        let claim = set.spec.volume_claim_templates.iter().flatten().next();
-        let is_outgrown = |size: &str| is_smaller(size, &shard.spec.storage.size);
-        if set.metadata.deletion_timestamp.is_some() {
-            return Ok(());
-        }
-        // The template of claims cannot change, so a new StatefulSet takes the running pods over.
-        if claim.and_then(claim_size).is_some_and(is_outgrown) {
-            return context.writer.delete(&*set, DeleteParams::orphan()).await;
+    let Context { writer, caches, config, .. } = context;
+    let is_ours =
+        |set: &StatefulSet| is_managed(set) && (owner(set).is_none() || is_owned_by(set, shard));
+    match writer.find(&caches.stateful_sets, namespace(shard), &shard.name_any()).await? {
+        None => discard_unmet_claims(context, shard).await?,
+        Some(set) if set.metadata.deletion_timestamp.is_some() => return Ok(()),
+        Some(set) => {
+            let mut claims = set.spec.volume_claim_templates.iter().flatten();
+            // The template of claims cannot change, so a new StatefulSet takes the running pods over.
+            if is_ours(&set) && !claims.all(|claim| fits(claim, &shard.spec.storage)) {
+                return writer.delete(&set, DeleteParams::orphan()).await;
+            }
         }
     }
     let memory = context.memory(shard);
-    let wanted = stateful_set(shard, &context.config, size);
     let mut applied = memory.applied.lock().await;
-    context.writer.apply(&context.caches.stateful_sets, &mut applied, wanted).await
+    writer.apply(&caches.stateful_sets, &mut applied, stateful_set(shard, config, size)).await
 }
 
-async fn apply_networking_and_budget(context: &Context, shard: &Shard) -> anyhow::Result<()> {
+async fn apply_budget(context: &Context, view: &View) -> anyhow::Result<()> {
+    let (budgets, shard) = (&context.caches.budgets, &view.shard);
+    let exists = budgets.get(namespace(shard), &shard.name_any()).is_some();
+    let voters = match view.voters() {
+        // Nobody can say who they are just now.
+        0 if exists && shard.data_uid().is_some() => return Ok(()),
+        0 => shard.wanted_replicas(),
+        voters => voters,
+    };
+    let memory = context.memory(shard);
+    let mut applied = memory.applied.lock().await;
+    context.writer.apply(budgets, &mut applied, budget(shard, voters)).await
+}
+
+async fn apply_services(context: &Context, shard: &Shard) -> anyhow::Result<()> {
+    let memory = context.memory(shard);
+    let (mut applied, mut result) = (memory.applied.lock().await, Ok(()));
+    for service in services(shard) {
+        let next = context.writer.apply(&context.caches.services, &mut applied, service).await;
+        result = result.and(next);
+    }
+    result
+}
+
+async fn apply_network_policy(context: &Context, shard: &Shard) -> anyhow::Result<()> {
     let Context { writer, caches, config, .. } = context;
     let memory = context.memory(shard);
     let mut applied = memory.applied.lock().await;
-    for service in services(shard) {
-        writer.apply(&caches.services, &mut applied, service).await?;
-    }
-    writer.apply(&caches.budgets, &mut applied, budget(shard)).await?;
     if config.network_policy {
         writer.apply(&caches.network_policies, &mut applied, network_policy(shard, config)).await?;
     } else if let Some(policy) = caches.network_policies.get(namespace(shard), &shard.name_any()) {
         writer.delete(&*policy, DeleteParams::default()).await?;
-    }
-    Ok(())
-}
-
-async fn grow_claims(context: &Context, shard: &Shard) -> anyhow::Result<()> {
-    let size = &shard.spec.storage.size;
-    for claim in context.claims(shard) {
-        let is_bound = claim.status.as_ref().and_then(|it| it.phase.as_deref()) == Some("Bound");
-        if is_bound && claim_size(&claim).is_some_and(|asked| is_smaller(asked, size)) {
-            let patch = json!({"spec": {"resources": {"requests": {"storage": size}}}});
-            context.writer.patch(&*claim, patch).await?;
-        }
     }
     Ok(())
 }

@@ -25,7 +25,10 @@ pub fn healthy(replicas: i32) -> View {
         name: member.name.clone(),
         pod: PodState::Ready,
         is_current: true,
-        is_cordoned: false,
+        is_draining: false,
+        is_deserted: false,
+        loss: None,
+        is_overdue: false,
         image: shard.image().map(str::to_owned),
         refused_level: None,
         volume: Some(VolumeState::Sufficient),
@@ -37,6 +40,7 @@ pub fn healthy(replicas: i32) -> View {
         template_is_current: true,
         namespace_shards: NamespaceShards::new(Vec::new()).into(),
         restore_job: None,
+        volumes: None,
         shard,
     }
 }

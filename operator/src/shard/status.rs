@@ -1,4 +1,4 @@
-//! What to publish of a view: the Shard's status and its pods' labels.
+//! What the Shard's status says of a view.
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
@@ -42,6 +42,8 @@ pub fn next_status(view: &View, obstacle: Option<Why>, now: Timestamp) -> ShardS
         view.replicas.iter().map(|replica| i32::from(test(replica))).sum()
     };
     let (primary, plan) = (view.primary(), plan(view));
+    status.observed_generation = view.shard.metadata.generation;
+    status.volumes = view.volumes.clone();
     status.selector = view.shard.selector();
     status.replicas = count(&|replica| replica.pod != PodState::Missing);
     status.ready_replicas = count(&|replica| view.is_healthy(replica));
@@ -57,7 +59,7 @@ pub fn next_status(view: &View, obstacle: Option<Why>, now: Timestamp) -> ShardS
     }
     let available = match &status.primary {
         Some(name) => (true, Why::new("HasPrimary", format!("{name} is primary"))),
-        None => (false, plan.why.clone()),
+        None => (false, obstacle.clone().unwrap_or(plan.why.clone())),
     };
     // A new neighbour does not make a shard unready.
     let stays_ready =
@@ -71,25 +73,6 @@ pub fn next_status(view: &View, obstacle: Option<Why>, now: Timestamp) -> ShardS
     }
     set_condition(&mut status.conditions, UPGRADABLE, upgradable(view), generation, now);
     status
-}
-
-/// The role to label a replica's pod with, or nothing if the old label is as good as any.
-pub fn role_label(view: &View, replica: &Replica) -> Option<String> {
-    let primary = view.primary();
-    if primary.is_some_and(|primary| primary.replica.name == replica.name) {
-        return Some(Role::Primary.to_string());
-    }
-    let mut namesakes = view.members().iter().filter(|member| member.name == replica.name);
-    let is_reached = namesakes.any(|member| member.reachable == Some(true));
-    let role = match replica.status() {
-        Some(status) if status.uid.is_none() => Role::Blank,
-        Some(_) if replica.uid() != view.shard.data_uid() => return Some("unknown".into()),
-        _ if primary.is_some() && !is_reached => return Some("unknown".into()),
-        Some(status) if status.role == Role::Learner => Role::Learner,
-        Some(_) => Role::Replica,
-        None => primary.map(|_| Role::Replica)?,
-    };
-    Some(role.to_string())
 }
 
 /// Why the winner of the last election is no longer primary, as far as can be seen.
@@ -111,11 +94,7 @@ pub fn why_deposed(view: &View, old: &Election) -> String {
 mod tests {
     use super::*;
     use crate::crd::find_condition;
-    use crate::shard::samples::{answer, blank, healthy, request, stop};
-
-    fn labels(view: &View) -> Vec<String> {
-        view.replicas.iter().map(|it| role_label(view, it).unwrap_or("as is".into())).collect()
-    }
+    use crate::shard::samples::{answer, healthy, request, stop};
 
     #[test]
     fn a_steady_shard_keeps_its_status() {
@@ -159,23 +138,6 @@ mod tests {
         let level = |image: &str| seen.iter().find(|it| it.image == image).map(|it| it.level);
         assert_eq!(seen.len(), 8);
         assert_eq!([level("xashard:18"), level("xashard:2")], [Some(18), None]);
-    }
-
-    #[test]
-    fn the_highest_term_is_primary_while_the_old_one_still_claims_it() {
-        let mut view = healthy(3);
-        let new = answer(&mut view, 2);
-        (new.role, new.term, new.members[0].reachable) = (Role::Primary, 9, Some(false));
-        assert_eq!(labels(&view), ["unknown", "replica", "primary"]);
-        assert_eq!(next_status(&view, None, Timestamp::MAX).primary.unwrap(), "east-2");
-    }
-
-    #[test]
-    fn a_silent_pod_keeps_its_label_until_there_is_a_new_primary() {
-        let mut view = healthy(3);
-        stop(&mut view, 0);
-        blank(&mut view, 2);
-        assert_eq!(labels(&view), ["as is", "replica", "blank"]);
     }
 
     #[test]

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use xashard_client::wire::{FullStatus, Member, Role, Status};
 
-use crate::crd::{Shard, SupportedLevel};
-use crate::names::ordinal;
+use super::loss::Loss;
+use crate::crd::{Shard, SupportedLevel, Volumes};
+use crate::names::{PORT, namespace, ordinal};
 use crate::namespace_shards::NamespaceShards;
 
 const REMEMBERED_IMAGES: usize = 8;
@@ -21,6 +22,7 @@ pub struct View {
     pub template_is_current: bool,
     pub namespace_shards: Arc<NamespaceShards>,
     pub restore_job: Option<JobState>,
+    pub volumes: Option<Volumes>,
 }
 
 #[derive(Clone, Debug)]
@@ -29,7 +31,13 @@ pub struct Replica {
     pub pod: PodState,
     /// Whether its pod runs the present spec.
     pub is_current: bool,
-    pub is_cordoned: bool,
+    /// Whether its node is cordoned, or marked for removal.
+    pub is_draining: bool,
+    /// Whether it has been out of the `-rw` Service for so long that its clients have left.
+    pub is_deserted: bool,
+    pub loss: Option<Loss>,
+    /// Whether it has been lost for as long as the spec allows.
+    pub is_overdue: bool,
     pub image: Option<String>,
     /// The level of its folder, if its program ended because it does not support that.
     pub refused_level: Option<u32>,
@@ -144,6 +152,32 @@ impl View {
 
     pub fn members(&self) -> &[Member] {
         self.most_advanced().map_or(&[], |holder| &holder.status.members)
+    }
+
+    pub fn voters(&self) -> usize {
+        self.members().iter().filter(|member| is_voter(member)).count()
+    }
+
+    /// Whether the data was copied from a shard in another namespace.
+    pub fn is_copy(&self) -> bool {
+        let (any, own) =
+            (format!(".svc:{PORT}"), format!(".{}.svc:{PORT}", namespace(&self.shard)));
+        let is_elsewhere =
+            |member: &Member| member.url.ends_with(&any) && !member.url.ends_with(&own);
+        !self.members().is_empty() && self.members().iter().all(is_elsewhere)
+    }
+
+    /// Whether the primary hears from it, or from another of its name.
+    pub fn is_reached(&self, replica: &Replica) -> bool {
+        let mut namesakes = self.members().iter().filter(|member| member.name == replica.name);
+        namesakes.any(|member| member.reachable == Some(true))
+    }
+
+    /// Whether it is about to be removed, and those that stay can take its clients.
+    pub fn is_retiring(&self, replica: &Replica) -> bool {
+        !self.shard.spec.paused
+            && !self.is_wanted(&replica.name)
+            && self.wanted().iter().all(|replica| self.is_healthy(replica))
     }
 
     /// The member that this very replica is, and not an earlier one of its name.

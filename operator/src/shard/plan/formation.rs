@@ -3,6 +3,7 @@
 use kube::ResourceExt;
 
 use super::levels::founding_level;
+use super::rollout::restart;
 use super::step::{Action, Plan, waiting_for};
 use crate::names::{RECOVER_ANNOTATION, annotation};
 use crate::shard::view::{JobState, View, is_voter};
@@ -65,6 +66,15 @@ fn outage(view: &View, uid: &str) -> Plan {
     if present >= majority && !is_copy {
         return Plan::wait("NoPrimary", "waiting for an election");
     }
+    // A recovery takes its URL from the pod, which may itself be a copy.
+    if let Some(outdated) =
+        view.wanted().iter().find(|it| view.is_copy() && it.is_running() && !it.is_current)
+    {
+        return match view.template_is_current {
+            true => restart(outdated),
+            false => Plan::wait("Applying", "waiting for the StatefulSet to take the present spec"),
+        };
+    }
     let name = &survivor.replica.name;
     if annotation(&view.shard, RECOVER_ANNOTATION) == Some(uid) {
         return match view.replicas.iter().find(|it| it.is_running() && it.status().is_none()) {
@@ -84,8 +94,17 @@ fn outage(view: &View, uid: &str) -> Plan {
     }
     let shard = view.shard.name_any();
     let command = format!("kubectl annotate shard {shard} {RECOVER_ANNOTATION}={uid}");
+    // The best of all the copies has every write that any of them knows to be acknowledged.
+    if view.is_copy() && present == voters {
+        let message =
+            "the volumes were copied from another namespace: adopting them as a new shard";
+        return Plan::act(Action::AdoptCopy, "Adopting", message);
+    }
     if is_copy {
-        let message = format!("the volumes were copied from elsewhere. To adopt them: {command}");
+        let message = format!(
+            "the volumes were copied from elsewhere, and {present} of {voters} are here. To adopt \
+             them, losing any writes that they lack: {command}"
+        );
         return Plan::wait("CopiedData", message);
     }
     if voters - gone >= majority {

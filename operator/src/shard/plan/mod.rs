@@ -2,6 +2,7 @@
 //! any point carries on from what it then observes.
 
 mod formation;
+mod healing;
 mod levels;
 mod rollout;
 mod step;
@@ -14,18 +15,32 @@ pub use levels::{image_too_old, upgradable};
 pub use step::{Action, Plan};
 
 use super::view::View;
+use crate::cluster::why_unreadable;
 use crate::crd::Why;
 
 pub fn plan(view: &View) -> Plan {
+    if let Some(why) = why_unreadable(&view.shard) {
+        return Plan::wait("InvalidSpec", why);
+    }
     let plan = rollout::restart_the_sick(view).unwrap_or_else(|| match view.primary() {
-        Some(primary) => upkeep::plan(view, primary),
-        None => formation::plan(view),
+        // The copy of a lone replica elects itself. The first release cannot make it a new shard.
+        Some(primary) if !view.is_copy() || primary.replica.supported_level() == Some(1) => {
+            upkeep::plan(view, primary)
+        }
+        _ => formation::plan(view),
     });
     // Only the steps that give no pod that image go on.
     let plan = match (image_too_old(view), plan.action) {
-        (Some(why), None | Some(Action::Restart { .. } | Action::Shrink)) => {
-            Plan { action: None, why, is_ready: false }
-        }
+        (
+            Some(why),
+            None
+            | Some(
+                Action::Restart { .. }
+                | Action::Shrink
+                | Action::Wipe { .. }
+                | Action::Abandon { .. },
+            ),
+        ) => Plan { action: None, why, is_ready: false },
         (Some(why), action @ Some(Action::SendMembers)) => Plan { action, why, is_ready: false },
         (_, action) => Plan { action, ..plan },
     };

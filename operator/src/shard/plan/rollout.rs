@@ -33,7 +33,7 @@ pub fn roll(view: &View, primary: Holder) -> Option<Plan> {
 /// The replica that is best placed to be primary next.
 pub fn successor<'a>(view: &'a View, primary: Holder) -> Option<&'a Replica> {
     let others = view.wanted().iter().filter(|replica| replica.name != primary.replica.name);
-    others.filter(|it| view.is_healthy(it)).min_by_key(|it| (it.is_cordoned, !it.is_current))
+    others.filter(|it| view.is_healthy(it)).min_by_key(|it| (it.is_draining, !it.is_current))
 }
 
 pub fn switchover(primary: Holder, to: &Replica, because: &str) -> Plan {
@@ -41,7 +41,7 @@ pub fn switchover(primary: Holder, to: &Replica, because: &str) -> Plan {
     Plan::act(Action::Switchover { to: to.name.clone() }, "SwitchingOver", message)
 }
 
-fn restart(replica: &Replica) -> Plan {
+pub fn restart(replica: &Replica) -> Plan {
     let message = format!("restarting {} with the present spec", replica.name);
     Plan::act(Action::Restart { pod: replica.name.clone() }, "Restarting", message)
 }

@@ -20,6 +20,8 @@ pub enum Action {
     Recover {
         survivor: String,
     },
+    /// Asks for a recovery, as a person would.
+    AdoptCopy,
     /// Removes the annotation of a request that needs no step, or cannot have one.
     Dismiss {
         annotation: &'static str,
@@ -35,6 +37,10 @@ pub enum Action {
     },
     /// Deletes a replica's volume, and its pod if it has one.
     Wipe {
+        pod: String,
+    },
+    /// The same, without waiting for a node that will never confirm it.
+    Abandon {
         pod: String,
     },
     /// Removes the pods that are neither wanted nor members.

@@ -7,6 +7,7 @@ use super::{Action, plan};
 use crate::crd::{Restore, SupportedLevel};
 use crate::names::{RECOVER_ANNOTATION as RECOVER, SWITCHOVER_ANNOTATION as SWITCHOVER};
 use crate::namespace_shards::NamespaceShards;
+use crate::shard::loss::Loss;
 use crate::shard::samples::{answer, blank, healthy, request, stop};
 use crate::shard::view::{JobState, PodState, View, VolumeState};
 
@@ -26,6 +27,7 @@ fn check(replicas: i32, changes: &[Change], expected: &str) {
         Some(Action::Switchover { to }) => format!("switch to {to}"),
         Some(Action::Restart { pod }) => format!("restart {pod}"),
         Some(Action::Wipe { pod }) => format!("wipe {pod}"),
+        Some(Action::Abandon { pod }) => format!("abandon {pod}"),
         Some(action) => format!("{action:?}"),
     };
     assert_eq!(found, expected, "{}", plan.why.message);
@@ -125,12 +127,19 @@ fn a_lost_majority_is_recovered_only_on_a_request_that_names_the_uid() {
 }
 
 #[test]
-fn volumes_copied_from_another_namespace_are_adopted_only_on_request() {
+fn volumes_copied_from_another_namespace_are_adopted_unasked_only_if_all_are_there() {
     let copied = |view: &mut View| {
         view.shard.metadata.namespace = Some("elsewhere".into());
         answer(view, 0).role = Role::Replica;
     };
-    check(3, &[&copied], "wait: CopiedData");
+    let lone = |view: &mut View| {
+        (answer(view, 0).role, answer(view, 0).supported_level) = (Role::Primary, 2)
+    };
+    check(3, &[&copied], "AdoptCopy");
+    check(1, &[&copied, &lone], "AdoptCopy");
+    check(3, &[&copied, &down(1)], "wait: CopiedData");
+    check(3, &[&copied, &wiped(1)], "wait: CopiedData");
+    check(3, &[&copied, &new_spec, &asked(RECOVER, "uid")], "restart east-0");
     check(3, &[&copied, &asked(RECOVER, "uid")], "recover from east-2");
 }
 
@@ -156,7 +165,10 @@ fn members_change_before_pods_go_and_volumes_go_last() {
     check(3, &[&wiped(2)], "SendMembers");
     check(3, &[&down(2)], "wait: Degraded");
     check(5, &[&scaled(3), &moved], "switch to east-0");
-    check(3, &[&scaled(1)], "SendMembers");
+    let deserted = |view: &mut View| view.replicas.iter_mut().for_each(|it| it.is_deserted = true);
+    check(3, &[&scaled(1)], "wait: ScalingDown");
+    check(3, &[&scaled(1), &deserted], "SendMembers");
+    check(3, &[&scaled(1), &down(1), &down(2)], "SendMembers");
     check(3, &[&scaled(1), &members(1)], "Shrink");
     check(3, &[&scaled(1), &members(1), &shrunk], "wait: ScalingDown");
     check(3, &[&scaled(1), &members(1), &shrunk, &gone], "wipe east-1");
@@ -197,7 +209,7 @@ fn a_roll_never_takes_a_second_replica_down() {
 #[test]
 fn the_primary_moves_on_request_and_off_a_cordoned_node() {
     let cordoned =
-        |ordinal: usize| move |view: &mut View| view.replicas[ordinal].is_cordoned = true;
+        |ordinal: usize| move |view: &mut View| view.replicas[ordinal].is_draining = true;
     check(3, &[&asked(SWITCHOVER, "east-2")], "switch to east-2");
     check(3, &[&asked(SWITCHOVER, "any"), &down(1)], "switch to east-2");
     check(3, &[&asked(SWITCHOVER, "east-0")], "dismiss: RequestEnded");
@@ -273,4 +285,45 @@ fn a_roll_ends_at_the_first_pod_that_refuses_its_data() {
     after(&down(1), "wait: ImageTooOld");
     after(&new_spec, "restart east-2");
     check(3, &[&at_level_2, &refuses], "wait: Ready");
+}
+
+/// The replica has been lost for longer than the spec allows.
+fn lost(ordinal: usize, loss: Loss) -> impl Fn(&mut View) {
+    move |view| {
+        stop(view, ordinal);
+        answer(view, 0).members[ordinal].reachable = Some(false);
+        (view.replicas[ordinal].loss, view.replicas[ordinal].is_overdue) = (Some(loss), true);
+    }
+}
+
+#[test]
+fn a_lost_replica_is_replaced_after_its_time_unless_that_is_turned_off() {
+    let gone = lost(2, Loss::Node);
+    check(3, &[&gone], "abandon east-2");
+    check(3, &[&lost(1, Loss::Damage)], "wipe east-1");
+    check(3, &[&gone, &|view| view.replicas[2].is_overdue = false], "wait: Degraded");
+    check(3, &[&gone, &|view| view.shard.spec.healing.enabled = false], "wait: Degraded");
+    check(3, &[&gone, &|view| view.shard.spec.paused = true], "wait: Paused");
+}
+
+#[test]
+fn a_replica_that_the_primary_hears_or_whose_image_is_too_old_is_not_replaced() {
+    let heard = |view: &mut View| answer(view, 0).members[2].reachable = Some(true);
+    let refuses = |view: &mut View| view.replicas[2].refused_level = Some(2);
+    check(3, &[&lost(2, Loss::Node), &heard], "wait: Degraded");
+    check(3, &[&at_level_2, &lost(2, Loss::Damage), &refuses], "wait: ImageTooOld");
+}
+
+#[test]
+fn lost_replicas_are_replaced_one_at_a_time_and_only_beside_a_healthy_majority() {
+    let [one, two, three] = [1, 2, 3].map(|ordinal| lost(ordinal, Loss::Node));
+    let begun = |view: &mut View| view.replicas[2].volume = Some(VolumeState::Leaving);
+    check(3, &[&one, &two], "wait: Degraded");
+    check(3, &[&two, &pod(1, PodState::Unready)], "wait: Degraded");
+    check(3, &[&two, &down(0)], "wait: NoPrimary");
+    check(5, &[&one, &two], "abandon east-1");
+    check(5, &[&one, &two, &begun], "abandon east-2");
+    check(5, &[&two, &down(1)], "wait: Degraded");
+    check(5, &[&two, &wiped(1)], "SendMembers");
+    check(5, &[&one, &two, &three], "wait: Degraded");
 }

@@ -1,6 +1,7 @@
 //! The plan for a shard that has a primary.
 
 use super::formation::foreign_data;
+use super::healing::{prospect, replace_the_lost};
 use super::levels::raise;
 use super::rollout::{roll, successor, switchover};
 use super::step::{Action, Plan, waiting_for};
@@ -15,6 +16,8 @@ pub fn plan(view: &View, primary: Holder) -> Plan {
         .or_else(|| directory(view, primary))
         .or_else(|| requested_switchover(view, primary))
         .or_else(|| needed_switchover(view, primary))
+        .or_else(|| replace_the_lost(view))
+        .or_else(|| clients_of_the_surplus(view))
         .or_else(|| members(view))
         .or_else(|| unfinished_formation(primary))
         .or_else(|| surplus_pods(view))
@@ -75,11 +78,19 @@ fn needed_switchover(view: &View, primary: Holder) -> Option<Plan> {
     let successor = successor(view, primary)?;
     if !view.is_wanted(&primary.replica.name) {
         Some(switchover(primary, successor, "the shard is scaling down"))
-    } else if primary.replica.is_cordoned && !successor.is_cordoned {
-        Some(switchover(primary, successor, "its node is cordoned"))
+    } else if primary.replica.is_draining && !successor.is_draining {
+        Some(switchover(primary, successor, "its node is cordoned or marked for removal"))
     } else {
         None
     }
+}
+
+/// A replica that is no longer a member would keep their requests waiting.
+fn clients_of_the_surplus(view: &View) -> Option<Plan> {
+    let has_clients =
+        |it: &&Replica| view.is_retiring(it) && view.is_healthy(it) && !it.is_deserted;
+    let name = &view.replicas.iter().find(has_clients)?.name;
+    Some(Plan::wait("ScalingDown", format!("waiting for clients to leave {name}")))
 }
 
 fn members(view: &View) -> Option<Plan> {
@@ -114,7 +125,8 @@ fn surplus_pods(view: &View) -> Option<Plan> {
 
 fn unhealthy_replica(view: &View) -> Option<Plan> {
     let replica = view.wanted().iter().find(|replica| !view.is_healthy(replica))?;
-    Some(Plan::wait("Degraded", waiting_for(replica)))
+    let prospect = prospect(view, replica).map(|it| format!("; {it}")).unwrap_or_default();
+    Some(Plan::wait("Degraded", waiting_for(replica) + &prospect))
 }
 
 fn unapplied_template(view: &View) -> Option<Plan> {

@@ -1,0 +1,19 @@
+{{- /* They go with the CRDs, since whoever may not install those may not make ClusterRoles either. */}}
+{{- $asked := .Values.security.aggregateRoles }}
+{{- if kindIs "bool" $asked | ternary $asked .Values.crds.install }}
+{{- $reads := list "get" "list" "watch" }}
+{{- $writes := list "create" "update" "patch" "delete" "deletecollection" }}
+{{- /* Kubernetes adds view to edit, and edit to admin. */}}
+{{- range $role, $verbs := dict "view" $reads "edit" (concat $reads $writes) }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ printf "%s:%s:%s" $.Release.Namespace $.Release.Name $role | quote }}
+  labels: {{- include "xashard.labels" $ | nindent 4 }}
+    rbac.authorization.k8s.io/aggregate-to-{{ $role }}: "true"
+rules:
+  - {apiGroups: [xashard.io], resources: [shards, shards/scale, xaresolutions, tokens], verbs: {{ toJson $verbs }}}
+  - {apiGroups: [xashard.io], resources: [shards/status, xaresolutions/status, tokens/status], verbs: [get]}
+{{- end }}
+{{- end }}
