@@ -12,7 +12,7 @@ pub(super) fn print(namespace: &str) {
     };
     show(&["get", "pods,jobs,pvc,pdb", "--output=wide", "--label-columns=xashard.io/role"]);
     let statuses = r#"jsonpath={range .items[*]}{.kind}/{.metadata.name}: {.status}{"\n"}{end}"#;
-    show(&["get", "shards,xaresolutions", "--output", statuses]);
+    show(&["get", "xashard", "--output", statuses]);
     let unroutine = "reason!=Scheduled,reason!=Pulled,reason!=Created,reason!=Started,\
                      involvedObject.kind!=PersistentVolumeClaim";
     show(&[

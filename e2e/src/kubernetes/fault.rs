@@ -46,6 +46,17 @@ impl Fault {
         )
     }
 
+    /// As an autoscaler does before it drains a node.
+    #[track_caller]
+    pub fn mark_for_removal(node: &str) -> Self {
+        Self::begin(
+            node,
+            |taint, node| try_run("kubectl", &["taint", "node", node, taint]),
+            "ToBeDeletedByClusterAutoscaler=1:NoSchedule",
+            "ToBeDeletedByClusterAutoscaler-",
+        )
+    }
+
     #[track_caller]
     fn begin(node: &str, control: Control, fault: &str, remedy: &'static str) -> Self {
         or_panic(control(fault, node));
@@ -56,7 +67,7 @@ impl Fault {
 impl Drop for Fault {
     fn drop(&mut self) {
         let timeout = format!("--timeout={}s", GIVE_UP.as_secs());
-        let ready = ["wait", "--for=condition=Ready", "node", &self.node, &timeout];
+        let ready = ["wait", "--for=create", "--for=condition=Ready", "node", &self.node, &timeout];
         let mended =
             (self.control)(self.remedy, &self.node).and_then(|_| try_run("kubectl", &ready));
         if !thread::panicking() {

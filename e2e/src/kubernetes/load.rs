@@ -42,10 +42,15 @@ impl Load {
     /// Returns once writes are being acknowledged.
     #[track_caller]
     pub fn start(connection: Connection) -> Self {
+        Self::with_timeout(connection, REQUEST_TIMEOUT)
+    }
+
+    #[track_caller]
+    pub fn with_timeout(connection: Connection, timeout: Duration) -> Self {
         let prefix = format!("load-{:08x}-", fastrand::u32(..));
         let progress: Arc<Mutex<Progress>> = Arc::default();
         let writer = thread::spawn({
-            let connection = connection.clone().with_timeout(REQUEST_TIMEOUT);
+            let connection = connection.clone().with_timeout(timeout);
             let (prefix, progress) = (prefix.clone(), progress.clone());
             move || write(&connection, &prefix, &progress)
         });

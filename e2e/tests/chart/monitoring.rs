@@ -1,7 +1,7 @@
 //! The metrics, alerts and dashboard, judged by Prometheus's own tools.
 
-use std::fs;
 use std::time::UNIX_EPOCH;
+use std::{env, fs};
 
 use serde_json::Value;
 use xashard_client::Xid;
@@ -28,6 +28,37 @@ fn each_alert_passes_its_cases_and_has_a_runbook() {
         assert!(runbook.contains(&format!("### {alert}\n")), "{alert} has no runbook section");
     }
     assert_eq!(alert_names(&format!("monitoring.rules.disabled={{{}}}", alerts[0])), alerts[1..]);
+}
+
+#[test]
+fn the_prometheus_operators_own_crds_accept_the_monitors_and_the_rules() {
+    let folder = env::var("XASHARD_E2E_PROMETHEUS_CRDS").expect("e2e/run sets it");
+    let ns = Namespace::new("prometheus-crds");
+    for plural in ["podmonitors", "prometheusrules"] {
+        let crd = format!("crd/{plural}.monitoring.coreos.com");
+        // A cluster that has them keeps its own.
+        if ns.try_kubectl(&["get", &crd]).is_err() {
+            ns.kubectl(&[
+                "create",
+                &format!("--filename={folder}/monitoring.coreos.com_{plural}.yaml"),
+            ]);
+        }
+        ns.kubectl(&["wait", "--for=condition=Established", &crd]);
+    }
+    let check = |object: &Value| {
+        let strictly = ["create", "--dry-run=server", "--validate=strict", "--filename=-"];
+        run_with_input("kubectl", &strictly, &object.to_string())
+    };
+    let values = format!("--values={}", project_path("examples/values.yaml"));
+    for more in ["--set=security.enabled=true", "--set=security.enabled=false,watchNamespace="] {
+        for file in ["podmonitors.yaml", "rules.yaml"] {
+            for mut object in chart::render(file, &[&values, more, "--namespace", &ns.name]) {
+                check(&object).unwrap();
+                object["spec"]["nonesuch"] = true.into();
+                assert!(check(&object).unwrap_err().contains("nonesuch"));
+            }
+        }
+    }
 }
 
 #[test]
@@ -61,6 +92,7 @@ fn prometheus_counts_each_branch_once_and_alerts_until_it_ends() {
         });
     }
     check_metrics_of_annotated_pods(&ns);
+    assert_eq!(prometheus.values("sum(xashard_operator_active)"), [1.0]);
 
     let firing =
         |labels: &str| prometheus.values(&format!("ALERTS{{alertstate='firing', {labels}}}")).len();

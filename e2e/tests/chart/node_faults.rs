@@ -4,6 +4,7 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
+use serde_json::json;
 use xashard_client::wire::{Admin, Answer, Consistency, Request, Switchover};
 use xashard_client::{Code, Json};
 use xashard_e2e::kubernetes::{
@@ -156,7 +157,10 @@ fn a_drain_moves_the_primary_first_keeps_the_majority_and_passes_a_lone_replica(
         let pods = format!("--pod-selector=xashard.io/shard={shard}");
         ns.try_kubectl(&["drain", node, &pods, "--timeout", timeout])
     };
-    let old_primary = ns.primary("east");
+    let marked = ns.primary("east");
+    let mark = Fault::mark_for_removal(&ns.node_of(&marked));
+    let old_primary = ns.wait_for_new_primary("east", &marked);
+    drop(mark);
     let (first_node, uid) = (ns.node_of(&old_primary), pod_uid(&ns, &old_primary));
     let first = Fault::cordon(&first_node);
     let primary = ns.wait_for_new_primary("east", &old_primary);
@@ -178,4 +182,24 @@ fn a_drain_moves_the_primary_first_keeps_the_majority_and_passes_a_lone_replica(
     ns.service("solo-rw").retry::<Answer>(put("key", 1));
     ns.wait_ready("east");
     load.finish();
+}
+
+#[test]
+fn a_replica_whose_node_is_gone_for_good_is_replaced_elsewhere() {
+    let (ns, load) = loaded_shard("healing");
+    ns.patch("shard/east", json!({"spec": {"healing": {"afterSeconds": 5}}}));
+    let lease = ns.list("leases", "").remove(0);
+    let operators_node = ns.node_of(lease["spec"]["holderIdentity"].as_str().unwrap());
+    let lost = PODS.iter().find(|pod| ns.node_of(pod) != operators_node).unwrap();
+    let (node, old) = (ns.node_of(lost), ns.pod(lost).status());
+    let fault = Fault::crash(&node);
+    // As a cloud's controller does once the machine is gone.
+    ns.kubectl(&["delete", "node", &node]);
+    ns.wait_for_condition("east", "Ready", "Degraded", "its node is gone");
+    ns.wait_ready("east");
+    assert_ne!(ns.node_of(lost), node);
+    let new = ns.pod(lost).status();
+    assert!(new.id != old.id && new.uid == old.uid && new.members.len() == 3, "{new:?}");
+    load.finish();
+    drop(fault);
 }

@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use serde_json::json;
 use xashard_client::Json;
 use xashard_client::wire::{Answer, Request};
 use xashard_e2e::kubernetes::{Namespace, TABLE, project_path, run, try_run};
@@ -23,6 +24,7 @@ fn a_bad_value_is_refused_by_name() {
         ("operator.replicas=two", "replicas"),
         ("watchNamespace=Not_A_Name", "watchNamespace"),
         ("shards[0].name=east", "spec"),
+        ("platform.ipv6=maybe", "ipv6"),
         ("monitoring.rules.enabled=true,monitoring.rules.disabled={Nonesuch}", "Nonesuch"),
     ] {
         let refusal =
@@ -76,11 +78,29 @@ fn the_package_installs_shards_upgrades_its_crds_and_leaves_both_when_uninstalle
     ns.install_chart(&package, &[shard, "--set=shards[0].spec.resolution.lingerSeconds=5"]);
     assert_eq!(short_name(), "xar");
     assert_eq!(ns.wait_ready("solo")["spec"]["resolution"]["lingerSeconds"], 5);
+    changes_by_kubectl_outlast_an_upgrade(&ns, &package, shard);
 
     ns.uninstall();
     assert_eq!(solo.get(TABLE, "kept"), Some(Json::from(7)));
-    ns.install_chart(&package, &[shard]);
+    ns.install_chart(&package, &[shard, "--set=shards[0].spec.storage.size=3Gi"]);
     let metadata = ns.wait_ready("solo")["metadata"].take();
     assert_eq!(metadata["uid"], created["metadata"]["uid"]);
     assert!(metadata["deletionTimestamp"].is_null());
+}
+
+fn changes_by_kubectl_outlast_an_upgrade(ns: &Namespace, package: &str, shard: &str) {
+    let spec = || {
+        let spec = ns.get("shard/solo")["spec"].take();
+        json!([spec["replicas"], spec["storage"]["size"]])
+    };
+    ns.kubectl(&["scale", "shard/solo", "--replicas=3"]);
+    ns.patch("shard/solo", json!({"spec": {"storage": {"size": "2Gi"}}}));
+    ns.install_chart(package, &[shard]);
+    assert_eq!(spec(), json!([3, "2Gi"]));
+    ns.install_chart(
+        package,
+        &[shard, "--set=shards[0].spec.storage.size=3Gi", "--force-conflicts"],
+    );
+    assert_eq!(spec(), json!([3, "3Gi"]));
+    ns.wait_ready("solo");
 }

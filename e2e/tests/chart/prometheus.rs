@@ -22,7 +22,10 @@ impl Prometheus {
     pub fn start(ns: &Namespace) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let path = |name: &str| folder.path().join(name).display().to_string();
-        let rules = chart::render("rules.yaml", &["--set=monitoring.rules.enabled=true"]);
+        let rules = chart::render(
+            "rules.yaml",
+            &["--set=monitoring.rules.enabled=true", "--namespace", &ns.name],
+        );
         fs::write(path("rules.yaml"), rules[0]["spec"].to_string()).unwrap();
 
         let mut tunnels = Vec::new();

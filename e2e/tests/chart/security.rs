@@ -2,7 +2,7 @@
 
 use xashard_client::Code;
 use xashard_client::wire::{Admin, Answer, Request};
-use xashard_e2e::kubernetes::{Namespace, TABLE, Token};
+use xashard_e2e::kubernetes::{Namespace, TABLE, Token, wait_until};
 
 use crate::chart;
 
@@ -59,17 +59,33 @@ fn an_operator_for_one_namespace_has_no_rights_or_effect_elsewhere() {
     assert_eq!(own.list("leases", "").len(), 1);
 
     let account = format!("--as=system:serviceaccount:{}:xashard-operator", own.name);
-    let may = |ns: &Namespace, verb: &str, resource: &str| match ns
-        .try_kubectl(&["auth", "can-i", &account, verb, resource])
-    {
-        Ok(_) => true,
-        Err(answer) if answer.contains("\nno\n") => false,
-        Err(failure) => panic!("{failure}"),
-    };
+    let may = |ns: &Namespace, verb: &str, resource: &str| can(ns, &account, verb, resource);
     assert!(may(&watched, "get", "secrets"));
     assert!(!may(&own, "get", "secrets"));
     assert!(!may(&own, "list", "shards"));
     assert!(!may(&watched, "delete", "shards"));
     assert!(!may(&watched, "create", "rolebindings"));
     assert!(!may(&watched, "list", "nodes"));
+    the_usual_roles_cover_the_kinds(&watched);
+}
+
+fn the_usual_roles_cover_the_kinds(ns: &Namespace) {
+    for (role, writes) in [("view", false), ("edit", true), ("admin", true)] {
+        ns.kubectl(&["create", "rolebinding", role, "--clusterrole", role, "--user", role]);
+        let user = format!("--as={role}");
+        for kind in ["shards", "xaresolutions", "tokens"] {
+            wait_until(&format!("{role} to cover {kind}"), || {
+                can(ns, &user, "list", kind) && can(ns, &user, "create", kind) == writes
+            });
+        }
+        assert_eq!(ns.try_kubectl(&["scale", "shard/solo", "--replicas=1", &user]).is_ok(), writes);
+    }
+}
+
+fn can(ns: &Namespace, user: &str, verb: &str, resource: &str) -> bool {
+    match ns.try_kubectl(&["auth", "can-i", user, verb, resource]) {
+        Ok(_) => true,
+        Err(answer) if answer.contains("\nno\n") => false,
+        Err(failure) => panic!("{failure}"),
+    }
 }

@@ -42,7 +42,8 @@ fn a_shard_of_the_last_release_is_upgraded_and_raised_and_then_keeps_that_releas
 
 fn the_new_operator_manages_old_replicas(ns: &Namespace, old_image: &str) {
     let before = pods(ns);
-    ns.install_chart(&chart::source(), &[]);
+    // With none of the new values, not even as defaults.
+    ns.install_chart(&chart::source(), &["--reuse-values"]);
     ns.wait_for_condition("east", "Upgradable", "HighestLevel", "no level above 1");
     change(ns, json!({"level": 2}));
     ns.wait_for_condition("east", "Ready", "LevelTooHigh", "supports only level 1");

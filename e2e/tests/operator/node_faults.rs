@@ -1,7 +1,7 @@
-//! Primaries that are killed, with the operator up and with it down.
+//! Primaries that are killed, with the operator up and with it down, and a disk that rots.
 
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{fs, thread};
 
 use serde_json::json;
 use xashard_client::Json;
@@ -9,7 +9,8 @@ use xashard_client::wire::{Request, Role, Status};
 use xashard_e2e::kubernetes::{Fate, Load, Namespace, TABLE, leave_branch, wait_until};
 
 use crate::support::{
-    endpoints, followers, metric, scale_operator, text, wait_for_event, with_shards,
+    change_spec, endpoints, followers, let_it_reconcile, metric, scale_operator, take_down, text,
+    uids, wait_for_event, wait_for_reason, with_shards,
 };
 
 #[test]
@@ -31,12 +32,38 @@ fn failovers_are_followed_and_need_no_operator() {
     load.wait_for_writes();
     ns.wait_ready("east");
     wait_until("the Services to be in order", || {
-        endpoints(&ns, "east-rw") == [ns.primary("east")]
+        endpoints(&ns, "east-rw") == ["east-0", "east-1", "east-2"]
             && endpoints(&ns, "east-ro") == followers(&ns)
     });
 
     works_with_the_operator_down(&ns, &load);
     a_standby_moves_the_labels(&ns);
+    load.finish();
+}
+
+#[test]
+fn a_replica_with_damaged_data_is_replaced_unless_healing_is_off() {
+    let ns = with_shards("damage", &[("east", 3)]);
+    let load = Load::start(ns.service("east-rw"));
+    change_spec(&ns, "east", json!({"healing": {"enabled": false, "afterSeconds": 1}}));
+    let ([pod, _], claims) = (followers(&ns), uids(&ns, "pvc", "east"));
+    let volume = text(&ns.get(&format!("pvc/data-{pod}"))["spec"]["volumeName"]);
+    let folder = text(&ns.get(&format!("pv/{volume}"))["spec"]["local"]["path"]);
+    let checkpoint = format!("{folder}/replica/checkpoint");
+    let mut bytes = fs::read(&checkpoint).unwrap();
+    *bytes.last_mut().unwrap() ^= 1;
+    fs::write(&checkpoint, bytes).unwrap();
+    ns.kill(&pod);
+
+    wait_for_reason(&ns, "east", "Degraded", "its data is damaged, and spec.healing is off");
+    let_it_reconcile(&ns);
+    assert_eq!(uids(&ns, "pvc", "east"), claims);
+    change_spec(&ns, "east", json!({"healing": {"enabled": true}}));
+    wait_for_event(&ns, "Replacing", &pod);
+    ns.wait_ready("east");
+    let mut replaced = uids(&ns, "pvc", "east");
+    replaced.retain(|name, uid| claims[name] != *uid);
+    assert_eq!(Vec::from_iter(replaced.into_keys()), [format!("data-{pod}")]);
     load.finish();
 }
 
@@ -65,9 +92,7 @@ fn fail_over_and_time_it(ns: &Namespace) -> (String, String) {
         let pod = ns.get(&format!("pod/{new}"));
         (pod["metadata"]["labels"]["xashard.io/role"] == "primary").then_some(())
     });
-    let labelled = elected.elapsed();
-    quickly("the Service", || (endpoints(ns, "east-rw") == [&*new]).then_some(()));
-    println!("after the election: role label {labelled:?}, Service {:?}", elected.elapsed());
+    println!("from the election to the role label: {:?}", elected.elapsed());
     assert_eq!(ns.wait_for_new_primary("east", &old), new);
     (old, new)
 }
@@ -76,8 +101,14 @@ fn works_with_the_operator_down(ns: &Namespace, load: &Load) {
     let (east, primary) = (ns.service("east-rw"), ns.primary("east"));
     scale_operator(ns, 0);
     leave_branch(&east, &ns.service("west-rw"), "decided", Fate::Committed);
-    ns.kubectl(&["delete", "pod", &primary]);
+    // The old primary's pod stays down too.
+    take_down(ns, &[&primary]);
+    wait_until("the Service to lead to the others", || {
+        let serving = endpoints(ns, "east-rw");
+        serving.len() == 2 && !serving.contains(&primary)
+    });
     load.wait_for_writes();
+    ns.kubectl(&["delete", "pod", &primary]);
     assert_eq!(
         east.get(TABLE, "decided"),
         Some(Json::from(1)),

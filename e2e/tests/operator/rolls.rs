@@ -33,7 +33,7 @@ fn switches_over_on_request(ns: &Namespace) {
     let [_, target] = followers(ns);
     request(&target);
     wait_for_event(ns, "Switchover", &format!("{target} is primary"));
-    wait_until("the Service to follow", || endpoints(ns, "east-rw") == [&*target]);
+    wait_until("the Service to follow", || endpoints(ns, "east-ro") == followers(ns));
 }
 
 fn a_bad_image_stops_at_the_first_pod(ns: &Namespace, load: &Load) {

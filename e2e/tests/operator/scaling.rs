@@ -1,11 +1,12 @@
 //! Members that come and go, by request and by the loss of their volumes.
 
+use serde_json::json;
 use xashard_client::wire::{Member, Role};
 use xashard_e2e::kubernetes::{Load, Namespace, wait_until};
 
 use crate::support::{
-    followers, let_it_reconcile, scale_operator, take_down, text, uids, wait_for_reason,
-    with_shards,
+    change_spec, followers, let_it_reconcile, scale_operator, take_down, text, uids,
+    wait_for_reason, with_shards,
 };
 
 #[test]
@@ -13,6 +14,7 @@ fn a_shard_scales_and_outlives_the_loss_of_replicas() {
     let ns = with_shards("scaling", &[("east", 1)]);
     let load = Load::start(ns.service("east-rw"));
     scale(&ns, 3);
+    the_budget_follows_the_members_and_not_the_wish(&ns);
     scale(&ns, 5);
     five_survive_the_loss_of_two(&ns, &load);
 
@@ -32,7 +34,17 @@ fn scale(ns: &Namespace, replicas: usize) {
     ns.kubectl(&["scale", "shard/east", &format!("--replicas={replicas}")]);
     assert_eq!(ns.wait_ready("east")["status"]["readyReplicas"], replicas);
     assert_eq!(voters(ns).len(), replicas);
-    assert_eq!(ns.get("pdb/east")["spec"]["maxUnavailable"], replicas / 2);
+    wait_until("the budget to follow", || {
+        ns.get("pdb/east")["spec"]["maxUnavailable"] == replicas / 2
+    });
+}
+
+/// The template is refused, so the StatefulSet stays at three pods.
+fn the_budget_follows_the_members_and_not_the_wish(ns: &Namespace) {
+    change_spec(ns, "east", json!({"replicas": 5, "podTemplate": {"spec": {"toleration": []}}}));
+    wait_for_reason(ns, "east", "Blocked", "toleration");
+    assert_eq!(ns.get("pdb/east")["spec"]["maxUnavailable"], 1);
+    change_spec(ns, "east", json!({"podTemplate": null}));
 }
 
 fn voters(ns: &Namespace) -> Vec<Member> {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
-use xashard_client::wire::Op;
+use xashard_client::wire::{Op, Request};
 use xashard_client::{Gtid, Xid};
 use xashard_e2e::kubernetes::{Connection, Namespace, TABLE, wait_for, wait_until};
 
@@ -29,6 +29,25 @@ pub fn manifest(kind: &str, name: &str, spec: Value) -> String {
     let metadata = json!({"name": name});
     json!({"apiVersion": "xashard.io/v1alpha1", "kind": kind, "metadata": metadata, "spec": spec})
         .to_string()
+}
+
+/// Runs an XaResolution until it ends, and gives its status.
+#[track_caller]
+pub fn resolve(ns: &Namespace, name: &str, spec: Value) -> Value {
+    ns.apply(&manifest("XaResolution", name, spec));
+    wait_for_run(ns, name)
+}
+
+#[track_caller]
+pub fn wait_for_run(ns: &Namespace, name: &str) -> Value {
+    wait_for(&format!("XaResolution {name} to end"), || {
+        let status = ns.get(&format!("xaresolution/{name}"))["status"].take();
+        status["completionTime"].is_string().then_some(status)
+    })
+}
+
+pub fn put(table: &str, key: &str, value: i64) -> Request {
+    Request::Put { table: table.into(), key: key.into(), value: value.into() }
 }
 
 pub fn change_spec(ns: &Namespace, shard: &str, spec: Value) {
