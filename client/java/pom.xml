@@ -3,58 +3,34 @@
   <modelVersion>4.0.0</modelVersion>
 
   <groupId>io.xashard</groupId>
-  <artifactId>xashard-client</artifactId>
+  <artifactId>xashard-parent</artifactId>
   <version>0.1.0</version>
-  <description>An XAResource for xashard.</description>
+  <packaging>pom</packaging>
   <licenses>
     <license><name>Apache-2.0</name></license>
   </licenses>
 
+  <modules>
+    <module>core</module>
+    <module>jta</module>
+    <module>starter</module>
+    <module>example</module>
+  </modules>
+
   <properties>
     <maven.compiler.release>17</maven.compiler.release>
+    <maven.compiler.parameters>true</maven.compiler.parameters>
     <project.build.sourceEncoding>UTF-8</project.build.sourceEncoding>
-    <!-- The *IT tests need the servers that e2e/java starts. -->
-    <test.classes>*Test</test.classes>
+    <atomikos.version>6.0.0</atomikos.version>
+    <spring-boot.version>3.5.16</spring-boot.version>
   </properties>
 
-  <dependencies>
-    <dependency>
-      <groupId>com.google.code.gson</groupId>
-      <artifactId>gson</artifactId>
-      <version>2.15.0</version>
-    </dependency>
-    <dependency>
-      <groupId>org.junit.jupiter</groupId>
-      <artifactId>junit-jupiter</artifactId>
-      <version>5.14.5</version>
-      <scope>test</scope>
-    </dependency>
-    <dependency>
-      <groupId>org.jboss.narayana.jta</groupId>
-      <artifactId>narayana-jta</artifactId>
-      <version>7.3.4.Final</version>
-      <scope>test</scope>
-    </dependency>
-    <!-- Narayana expects its container to provide these two. -->
-    <dependency>
-      <groupId>jakarta.transaction</groupId>
-      <artifactId>jakarta.transaction-api</artifactId>
-      <version>2.0.1</version>
-      <scope>test</scope>
-    </dependency>
-    <dependency>
-      <groupId>org.jboss.logging</groupId>
-      <artifactId>jboss-logging</artifactId>
-      <version>3.6.3.Final</version>
-      <scope>test</scope>
-    </dependency>
-    <dependency>
-      <groupId>org.postgresql</groupId>
-      <artifactId>postgresql</artifactId>
-      <version>42.7.15</version>
-      <scope>test</scope>
-    </dependency>
-  </dependencies>
+  <profiles>
+    <profile>
+      <id>e2e</id>
+      <modules><module>tests</module></modules>
+    </profile>
+  </profiles>
 
   <build>
     <plugins>
@@ -76,8 +52,7 @@
         <artifactId>maven-surefire-plugin</artifactId>
         <version>3.6.1</version>
         <configuration>
-          <includes><include>${test.classes}</include></includes>
-          <failIfNoTests>true</failIfNoTests>
+          <argLine>-XX:TieredStopAtLevel=1 -XX:+UseSerialGC</argLine>
         </configuration>
       </plugin>
       <plugin>

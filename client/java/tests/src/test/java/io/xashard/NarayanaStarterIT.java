@@ -1,0 +1,7 @@
+package io.xashard;
+
+class NarayanaStarterIT extends StarterCases {
+  NarayanaStarterIT() {
+    super(Manager.NARAYANA);
+  }
+}
