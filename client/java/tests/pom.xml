@@ -10,6 +10,10 @@
   <artifactId>xashard-tests</artifactId>
   <description>Tests on the real servers that e2e/java starts.</description>
 
+  <properties>
+    <maven.install.skip>true</maven.install.skip>
+  </properties>
+
   <dependencyManagement>
     <dependencies>
       <dependency>
