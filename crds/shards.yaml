@@ -550,7 +550,7 @@ spec:
           rule: '!isQuantity(self.spec.storage.size) || !quantity(self.spec.storage.size).isLessThan(quantity(oldSelf.spec.storage.size)) || (oldSelf.?status.?volumes.hasValue() ? !quantity(self.spec.storage.size).isLessThan(quantity(oldSelf.status.volumes.size)) : !oldSelf.?status.?uid.hasValue())'
         - fieldPath: .spec.storage.storageClassName
           message: 'storageClassName cannot change once a volume has it: restore a backup into a new Shard'
-          rule: 'self.spec.storage.?storageClassName == oldSelf.spec.storage.?storageClassName || (oldSelf.?status.?volumes.hasValue() ? has(oldSelf.spec.storage.storageClassName) && oldSelf.spec.storage.storageClassName != oldSelf.status.volumes.storageClassName : !oldSelf.?status.?uid.hasValue())'
+          rule: '(has(self.spec.storage.storageClassName) == has(oldSelf.spec.storage.storageClassName) && (!has(self.spec.storage.storageClassName) || self.spec.storage.storageClassName == oldSelf.spec.storage.storageClassName)) || (oldSelf.?status.?volumes.hasValue() ? has(oldSelf.spec.storage.storageClassName) && oldSelf.spec.storage.storageClassName != oldSelf.status.volumes.storageClassName : !oldSelf.?status.?uid.hasValue())'
     served: true
     storage: true
     subresources:

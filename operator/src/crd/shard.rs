@@ -17,7 +17,10 @@ const SIZE_RULE: &str = "!isQuantity(self.spec.storage.size) \
     || (oldSelf.?status.?volumes.hasValue() \
         ? !quantity(self.spec.storage.size).isLessThan(quantity(oldSelf.status.volumes.size)) \
         : !oldSelf.?status.?uid.hasValue())";
-const CLASS_RULE: &str = "self.spec.storage.?storageClassName == oldSelf.spec.storage.?storageClassName \
+/// Kubernetes takes the cost of comparing two optionals for unbounded, and would refuse the rule.
+const CLASS_RULE: &str = "(has(self.spec.storage.storageClassName) == has(oldSelf.spec.storage.storageClassName) \
+        && (!has(self.spec.storage.storageClassName) \
+        || self.spec.storage.storageClassName == oldSelf.spec.storage.storageClassName)) \
     || (oldSelf.?status.?volumes.hasValue() \
         ? has(oldSelf.spec.storage.storageClassName) \
             && oldSelf.spec.storage.storageClassName != oldSelf.status.volumes.storageClassName \
