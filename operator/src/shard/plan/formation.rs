@@ -6,7 +6,7 @@ use super::levels::founding_level;
 use super::rollout::restart;
 use super::step::{Action, Plan, waiting_for};
 use crate::names::{RECOVER_ANNOTATION, annotation};
-use crate::shard::view::{JobState, View, is_voter};
+use crate::shard::view::{JobState, PodState, View, is_voter};
 
 pub fn plan(view: &View) -> Plan {
     match view.shard.data_uid() {
@@ -74,6 +74,10 @@ fn outage(view: &View, uid: &str) -> Plan {
             true => restart(outdated),
             false => Plan::wait("Applying", "waiting for the StatefulSet to take the present spec"),
         };
+    }
+    // It still answers for some seconds, perhaps with a URL or a volume that goes with it.
+    if let Some(leaving) = view.holders().find(|it| it.replica.pod == PodState::Leaving) {
+        return Plan::wait("NoPrimary", waiting_for(leaving.replica));
     }
     let name = &survivor.replica.name;
     if annotation(&view.shard, RECOVER_ANNOTATION) == Some(uid) {

@@ -144,6 +144,12 @@ fn volumes_copied_from_another_namespace_are_adopted_unasked_only_if_all_are_the
 }
 
 #[test]
+fn no_recovery_starts_from_a_pod_that_is_being_deleted() {
+    let leaving = pod(2, PodState::Leaving);
+    check(3, &[&wiped(0), &wiped(1), &asked(RECOVER, "uid"), &leaving], "wait: NoPrimary");
+}
+
+#[test]
 fn only_data_from_before_a_recovery_is_wiped() {
     let other = |view: &mut View| answer(view, 1).uid = Some("other".into());
     let former =
