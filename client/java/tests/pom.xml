@@ -79,6 +79,22 @@
 
   <build>
     <plugins>
+      <!-- That of Spring Boot 3.3, which the starter must refuse. -->
+      <plugin>
+        <artifactId>maven-dependency-plugin</artifactId>
+        <version>3.8.1</version>
+        <executions>
+          <execution>
+            <phase>process-test-resources</phase>
+            <goals><goal>copy</goal></goals>
+            <configuration>
+              <artifact>org.springframework:spring-tx:6.1.21</artifact>
+              <outputDirectory>${project.build.directory}/old-spring</outputDirectory>
+              <stripVersion>true</stripVersion>
+            </configuration>
+          </execution>
+        </executions>
+      </plugin>
       <plugin>
         <artifactId>maven-surefire-plugin</artifactId>
         <configuration>

@@ -91,7 +91,11 @@ record Answer(JsonObject body, boolean resent) {
       return this;
     }
     int op = body.has("op") ? body.get("op").getAsInt() : -1;
-    throw new XashardException(errorCode(), text("code") + ": " + text("message"), op);
+    throw new XashardException(errorCode(), describe(), op);
+  }
+
+  String describe() {
+    return text("code") + ": " + text("message");
   }
 
   int errorCode() {

@@ -76,6 +76,16 @@ public final class Op {
     return new Op(fields);
   }
 
+  /** As {@link #scan}, but the last key first, from ahead of {@code before} unless it is null. */
+  public static Op scanBackward(String table, String prefix, String before, int limit) {
+    JsonObject fields = scan(table, prefix, null, limit).fields;
+    fields.addProperty("reverse", true);
+    if (before != null) {
+      fields.addProperty("before", before);
+    }
+    return new Op(fields);
+  }
+
   JsonObject json() {
     return fields;
   }

@@ -21,8 +21,8 @@ final class Replicas {
   private final AtomicInteger preferred = new AtomicInteger();
   /** Empty until it is known. Replicas of another shard refuse a request that carries it. */
   private volatile String name;
-  /** Empty until it is known. Shards of different clusters can share a name, but not this. */
-  private volatile String uid = "";
+  private final boolean isNameGiven;
+  private final ShardUid uid = new ShardUid(this::readyStatus);
 
   /** What a request allows. One that frees locks must be sent by an interrupted thread too. */
   private enum Delivery {
@@ -42,6 +42,7 @@ final class Replicas {
 
   Replicas(String name, List<URI> urls, Transport transport, Duration retryFor) {
     this.name = name;
+    isNameGiven = !name.isEmpty();
     this.urls = urls;
     this.transport = transport;
     this.retryFor = retryFor;
@@ -74,7 +75,7 @@ final class Replicas {
       URI url = urls.get((first + step) % urls.size());
       Answer status = statusAt(url);
       if (status.isSet("ready")) {
-        uid = status.text("uid");
+        uid.set(status.text("uid"));
         return status;
       }
       reasons.add(
@@ -101,17 +102,20 @@ final class Replicas {
     shards.keySet().forEach(only -> name = only);
   }
 
-  /** False if it cannot be known, since work that joins the wrong shard's branch would fail. */
+  /**
+   * Whether either can work in, end and recover the other's branches, which takes the same shard
+   * and the same token. False if it cannot be known.
+   */
   boolean sameAs(Replicas other) {
+    boolean isAtSameUrls = Set.copyOf(urls).equals(Set.copyOf(other.urls));
+    // Programs older than names may recover with one token what they enlist with another.
+    if (equals(other) || isAtSameUrls && !isNameGiven && !other.isNameGiven) {
+      return true;
+    }
     if (!name.isEmpty() && !other.name.isEmpty() && !name.equals(other.name)) {
       return false;
     }
-    return Set.copyOf(urls).equals(Set.copyOf(other.urls))
-        || learnUid() && other.learnUid() && uid.equals(other.uid);
-  }
-
-  private boolean learnUid() {
-    return !uid.isEmpty() || readyStatus().isOk();
+    return transport.hasTokenOf(other.transport) && (isAtSameUrls || uid.sameAs(other.uid));
   }
 
   private Answer statusAt(URI url) {

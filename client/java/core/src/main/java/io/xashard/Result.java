@@ -11,7 +11,7 @@ import java.util.Optional;
  *
  * @param found for a get or a delete, whether the key existed
  * @param value what a get found, or the sum of an add
- * @param rows what a scan found, in the order of the keys
+ * @param rows what a scan found, in the order of the scan
  * @param more whether a scan stopped before its last row
  */
 public record Result(

@@ -47,6 +47,15 @@ record Transport(HttpClient http, Supplier<String> token, Duration answerWait) {
     return send(request.build());
   }
 
+  /** False if either cannot be read. */
+  boolean hasTokenOf(Transport other) {
+    try {
+      return token.get().strip().equals(other.token.get().strip());
+    } catch (UncheckedIOException unreadable) {
+      return false;
+    }
+  }
+
   private Answer send(HttpRequest request) throws InterruptedException {
     String replica = request.uri().getAuthority();
     try {

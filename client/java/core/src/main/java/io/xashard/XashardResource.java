@@ -69,6 +69,9 @@ public final class XashardResource implements XAResource {
     // Even if they had no effect: a caller that commits all the same would commit half its work.
     if (answer.errorCode() == XAException.XAER_RMFAIL) {
       association.opsUnanswered = true;
+      throw new XashardException(
+          XAException.XAER_RMFAIL,
+          answer.describe() + ". Whatever became of these ops, the branch can only roll back");
     }
     JsonArray results = ofOpenBranch(answer).body().getAsJsonArray("results");
     return results.asList().stream().map(Result::of).toList();

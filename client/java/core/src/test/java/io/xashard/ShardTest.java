@@ -13,6 +13,7 @@ import java.nio.file.Files;
 import java.nio.file.Path;
 import java.time.Duration;
 import java.util.List;
+import java.util.UUID;
 import javax.transaction.xa.XAException;
 import javax.transaction.xa.XAResource;
 import org.junit.jupiter.api.Test;
@@ -70,6 +71,25 @@ class ShardTest {
     XashardResource resource = Shard.at(URL, other).build().resource();
     assertTrue(resource.isSameRM(Shard.at(other, URL).build().resource()));
     assertFalse(resource.isSameRM(Shard.at(other).build().resource()));
+  }
+
+  @Test
+  void namedShardsWithDifferentTokensAreDifferentResourceManagers() {
+    XashardResource resource = Shard.at(URL).name("east").token("a").build().resource();
+    assertTrue(resource.isSameRM(Shard.at(URL).token("a\n").build().resource()));
+    assertFalse(resource.isSameRM(Shard.at(URL).token("b").build().resource()));
+  }
+
+  @Test
+  void unnamedShardsAtTheSameUrlsAreOneResourceManagerWhateverTheirTokens() {
+    XashardResource resource = Shard.at(URL).token("a").build().resource();
+    assertTrue(resource.isSameRM(Shard.at(URL).token("b").build().resource()));
+  }
+
+  @Test
+  void aShardIsItselfWhileItsTokenRotates() {
+    Shard shard = Shard.at(URL).name("east").token(() -> UUID.randomUUID().toString()).build();
+    assertTrue(shard.resource().isSameRM(shard.resource()));
   }
 
   private static String closedPort() {

@@ -3,24 +3,29 @@ package io.xashard;
 import static org.junit.jupiter.api.Assertions.assertEquals;
 import static org.junit.jupiter.api.Assertions.assertNull;
 import static org.junit.jupiter.api.Assertions.assertThrows;
+import static org.junit.jupiter.api.Assertions.assertTimeoutPreemptively;
 import static org.junit.jupiter.api.Assertions.assertTrue;
 
 import com.atomikos.icatch.config.Configuration;
 import com.atomikos.icatch.jta.UserTransactionManager;
 import io.xashard.jta.AtomikosResource;
 import jakarta.transaction.RollbackException;
+import java.net.InetAddress;
+import java.net.ServerSocket;
 import java.time.Duration;
 import java.util.ArrayList;
+import java.util.HashSet;
 import java.util.List;
 import java.util.UUID;
 import org.junit.jupiter.api.AfterAll;
+import org.junit.jupiter.api.AfterEach;
 import org.junit.jupiter.api.BeforeAll;
 import org.junit.jupiter.api.BeforeEach;
 import org.junit.jupiter.api.Test;
 import org.junit.jupiter.params.ParameterizedTest;
 import org.junit.jupiter.params.provider.EnumSource;
 
-/** Atomikos reports an unknown outcome as a success. These have a shard as the only resource. */
+/** Atomikos reports an unknown outcome as a success. These have no resource but shards. */
 class AtomikosIT {
   private static final UserTransactionManager MANAGER = new UserTransactionManager();
 
@@ -48,8 +53,12 @@ class AtomikosIT {
 
   @BeforeEach
   void awaitShard() throws Exception {
-    Configuration.removeResource("east");
     Servers.awaitAllReady();
+  }
+
+  @AfterEach
+  void removeResources() {
+    List.of("east", "west", "paid", "owed").forEach(Configuration::removeResource);
   }
 
   @ParameterizedTest
@@ -101,6 +110,36 @@ class AtomikosIT {
       assertThrows(RollbackException.class, MANAGER::commit);
     }
     assertTrue(logged.get(1) <= logged.get(0), logged.toString());
+  }
+
+  @Test
+  void twoLimitedTokensOfOneShardCommitTogetherAndAreEachRecovered() throws Exception {
+    TwoTokens shard = new TwoTokens();
+    Configuration.addResource(new AtomikosResource("paid", shard.paid()));
+    Configuration.addResource(new AtomikosResource("owed", shard.owed()));
+    MANAGER.setTransactionTimeout((int) Servers.PATIENCE.toSeconds());
+    shard.assertCommitTogether(MANAGER);
+    // Recovery makes this set, and asks only its members.
+    assertEquals(2, new HashSet<>(Configuration.getResources()).size());
+  }
+
+  @Test
+  void aSilentShardDoesNotHoldUpTheOthers() throws Exception {
+    try (ServerSocket silent = new ServerSocket(0, 50, InetAddress.getLoopbackAddress())) {
+      Shard west =
+          Shard.at("http://localhost:" + silent.getLocalPort())
+              .answerWait(Duration.ofHours(1))
+              .retryFor(Duration.ZERO)
+              .build();
+      Configuration.addResource(new AtomikosResource("west", west));
+      assertTimeoutPreemptively(
+          Servers.PATIENCE,
+          () -> {
+            pay(Servers.east().build(), Registration.ATOMIKOS_RESOURCE);
+            MANAGER.commit();
+          });
+    }
+    assertEquals("30", Servers.read("paid", key));
   }
 
   private void pay(Shard shard, Registration registration) throws Exception {

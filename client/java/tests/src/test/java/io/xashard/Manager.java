@@ -31,7 +31,7 @@ enum Manager {
           List.of(
               "--spring.autoconfigure.exclude=org.springframework.boot.autoconfigure.transaction"
                   + ".TransactionManagerCustomizationAutoConfiguration",
-              "--atomikos.properties.transaction-manager-unique-name=spring-shop",
+              "--atomikos.properties.transaction-manager-unique-name=spring-shop.tm",
               "--atomikos.properties.log-base-dir=" + log,
               "--spring.jta.atomikos.datasource.max-pool-size=10",
               "--spring.jta.atomikos.connectionfactory.max-pool-size=10");

@@ -70,6 +70,11 @@ class NarayanaIT {
   }
 
   @Test
+  void twoLimitedTokensOfOneShardCommitTogether() throws Exception {
+    new TwoTokens().assertCommitTogether(com.arjuna.ats.jta.TransactionManager.transactionManager());
+  }
+
+  @Test
   void aFailoverBetweenPrepareAndCommitCommits() throws Exception {
     Bystander.Step failover =
         () -> {

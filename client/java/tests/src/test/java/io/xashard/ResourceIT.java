@@ -70,6 +70,18 @@ class ResourceIT {
   }
 
   @Test
+  void aBackwardScanPagesFromTheLastKey() throws Exception {
+    resource.start(xid, XAResource.TMNOFLAGS);
+    resource.run(List.of(1, 2, 3).stream().map(last -> Op.put("t", key + last, ONE)).toList());
+    Result first = resource.run(Op.scanBackward("t", key, null, 2));
+    assertEquals(List.of(key + 3, key + 2), List.copyOf(first.rows().keySet()));
+    assertTrue(first.more());
+    Result second = resource.run(Op.scanBackward("t", key, key + 2, 2));
+    assertEquals(Set.of(key + 1), second.rows().keySet());
+    resource.rollback(xid);
+  }
+
+  @Test
   void aFailedOpIsNamedAndRollsBack() throws Exception {
     resource.start(xid, XAResource.TMNOFLAGS);
     List<Op> ops = List.of(Op.put("t", key, ONE), Op.add("t", key, -2, 0, 10));
@@ -228,13 +240,13 @@ class ResourceIT {
     assertTrue(Shard.at(Servers.url(2)).name("east").build().resource().isSameRM(resource));
     Assertions.assertFalse(resource.isSameRM(Shard.at(Servers.url(Servers.WEST)).build().resource()));
 
+    String token = Files.readString(Servers.FOLDER.resolve("token"));
+    Shard east = Servers.east().token(token).build();
     Shard namesake =
-        Shard.at(Servers.SECURE_URL)
-            .ca(Servers.FOLDER.resolve("tls.crt"))
-            .token(Files.readString(Servers.FOLDER.resolve("token")))
-            .build();
+        Shard.at(Servers.SECURE_URL).ca(Servers.FOLDER.resolve("tls.crt")).token(token).build();
     assertEquals(new ShardStatus("east", "east-0"), namesake.status());
-    Assertions.assertFalse(resource.isSameRM(namesake.resource()));
+    assertEquals("east", east.status().name());
+    Assertions.assertFalse(east.resource().isSameRM(namesake.resource()));
   }
 
   @Test
@@ -374,7 +386,8 @@ class ResourceIT {
     try (LossyProxy proxy = new LossyProxy("ops")) {
       XashardResource lossy = proxy.resource();
       lossy.start(xid, XAResource.TMNOFLAGS);
-      assertFails(XAException.XAER_RMFAIL, () -> lossy.run(Op.add("t", key, 1)));
+      Exception loss = assertFails(XAException.XAER_RMFAIL, () -> lossy.run(Op.add("t", key, 1)));
+      assertTrue(loss.getMessage().endsWith("can only roll back"), loss.getMessage());
       assertEquals(1, proxy.sent());
       assertFails(XAException.XA_RBCOMMFAIL, () -> lossy.end(xid, XAResource.TMSUCCESS));
       assertRolledBack(() -> lossy.commit(xid, true));

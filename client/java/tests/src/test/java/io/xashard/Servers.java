@@ -53,6 +53,16 @@ final class Servers {
     return Shard.at(eastUrls()).answerWait(PATIENCE).retryFor(PATIENCE);
   }
 
+  /** The east with TLS, with a token for one table: paid or owed. */
+  static Shard limitedTo(String table) throws IOException {
+    return Shard.at(SECURE_URL)
+        .name("east")
+        .ca(FOLDER.resolve("tls.crt"))
+        .token("the-token-of-table-" + table)
+        .answerWait(PATIENCE)
+        .build();
+  }
+
   static PGXADataSource postgres() {
     PGXADataSource source = new PGXADataSource();
     source.setUrl(POSTGRES_URL);

@@ -1,6 +1,7 @@
 package io.xashard.spring;
 
 import static com.atomikos.icatch.config.Configuration.addResource;
+import static com.atomikos.icatch.config.Configuration.getConfigProperties;
 import static com.atomikos.icatch.config.Configuration.removeResource;
 
 import com.atomikos.icatch.config.UserTransactionService;
@@ -10,6 +11,7 @@ import io.xashard.jta.AtomikosResource;
 import java.util.ArrayList;
 import java.util.List;
 import java.util.concurrent.atomic.AtomicInteger;
+import org.springframework.beans.factory.InitializingBean;
 import org.springframework.beans.factory.config.BeanFactoryPostProcessor;
 import org.springframework.boot.autoconfigure.AbstractDependsOnBeanFactoryPostProcessor;
 import org.springframework.boot.autoconfigure.condition.ConditionalOnBean;
@@ -17,6 +19,7 @@ import org.springframework.boot.autoconfigure.condition.ConditionalOnClass;
 import org.springframework.context.annotation.Bean;
 import org.springframework.context.annotation.Configuration;
 import org.springframework.context.annotation.Lazy;
+import org.springframework.core.env.Environment;
 
 /** Gives every Shard bean to Atomikos, from before it starts until after it stops. */
 @Configuration(proxyBeanMethods = false)
@@ -36,6 +39,18 @@ class AtomikosRecovery {
       removals.add(() -> removeResource(name));
     }
     return new Recovery(removals);
+  }
+
+  /** The settings have several sources, so they are read from Atomikos, once that has been set up. */
+  @Bean
+  @Lazy(false)
+  InitializingBean xashardAtomikosSettings(
+      List<Shard> shards, UserTransactionManager setUpFirst, Environment environment) {
+    return () -> {
+      if (!shards.isEmpty()) {
+        AtomikosSettings.check(getConfigProperties(), environment);
+      }
+    };
   }
 
   @Bean

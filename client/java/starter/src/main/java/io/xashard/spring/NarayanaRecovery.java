@@ -26,13 +26,9 @@ class NarayanaRecovery {
   @Lazy(false)
   @ConditionalOnMissingBean
   Recovery narayana(List<Shard> shards, XARecoveryModule module, Environment environment) {
-    if (!shards.isEmpty()
-        && DEFAULT_NODE.equals(arjPropertyManager.getCoreEnvironmentBean().getNodeIdentifier())
-        && !environment.containsProperty(NODE_PROPERTY)) {
-      throw new IllegalStateException(
-          NODE_PROPERTY
-              + " is not set, and programs that share one roll back each other's commits:"
-              + " give each instance its own, which stays the same when it restarts");
+    if (!shards.isEmpty()) {
+      requireNode(environment);
+      Recovery.requireLog("narayana.log-dir", environment);
     }
     List<Runnable> removals = new ArrayList<>();
     for (Shard shard : shards) {
@@ -41,5 +37,15 @@ class NarayanaRecovery {
       removals.add(() -> module.removeXAResourceRecoveryHelper(resource));
     }
     return new Recovery(removals);
+  }
+
+  private static void requireNode(Environment environment) {
+    if (DEFAULT_NODE.equals(arjPropertyManager.getCoreEnvironmentBean().getNodeIdentifier())
+        && !environment.containsProperty(NODE_PROPERTY)) {
+      throw new IllegalStateException(
+          NODE_PROPERTY
+              + " is not set, and programs that share one roll back each other's commits:"
+              + " give each instance its own, which stays the same when it restarts");
+    }
   }
 }

@@ -12,6 +12,7 @@ import org.springframework.context.annotation.Bean;
 import org.springframework.context.annotation.Configuration;
 import org.springframework.context.annotation.Import;
 import org.springframework.context.annotation.Lazy;
+import org.springframework.context.annotation.PropertySource;
 
 /** Makes beans of the shards under {@code xashard.shards}, with their recovery and health. */
 @AutoConfiguration(
@@ -20,6 +21,7 @@ import org.springframework.context.annotation.Lazy;
       "dev.snowdrop.boot.narayana.autoconfigure.NarayanaAutoConfiguration"
     })
 @Import({ShardBeans.class, AtomikosRecovery.class, NarayanaRecovery.class})
+@PropertySource("classpath:io/xashard/spring/defaults.properties")
 public class XashardAutoConfiguration {
 
   @Bean
