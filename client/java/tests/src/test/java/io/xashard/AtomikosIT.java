@@ -3,7 +3,6 @@ package io.xashard;
 import static org.junit.jupiter.api.Assertions.assertEquals;
 import static org.junit.jupiter.api.Assertions.assertNull;
 import static org.junit.jupiter.api.Assertions.assertThrows;
-import static org.junit.jupiter.api.Assertions.assertTimeoutPreemptively;
 import static org.junit.jupiter.api.Assertions.assertTrue;
 
 import com.atomikos.icatch.config.Configuration;
@@ -19,6 +18,7 @@ import java.util.List;
 import java.util.UUID;
 import org.junit.jupiter.api.AfterAll;
 import org.junit.jupiter.api.AfterEach;
+import org.junit.jupiter.api.Assertions;
 import org.junit.jupiter.api.BeforeAll;
 import org.junit.jupiter.api.BeforeEach;
 import org.junit.jupiter.api.Test;
@@ -132,7 +132,7 @@ class AtomikosIT {
               .retryFor(Duration.ZERO)
               .build();
       Configuration.addResource(new AtomikosResource("west", west));
-      assertTimeoutPreemptively(
+      Assertions.assertTimeoutPreemptively(
           Servers.PATIENCE,
           () -> {
             pay(Servers.east().build(), Registration.ATOMIKOS_RESOURCE);
