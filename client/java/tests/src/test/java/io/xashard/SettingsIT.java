@@ -75,7 +75,9 @@ class SettingsIT {
   @Test
   void eitherManagerMustBeToldWhereToKeepItsLog() {
     assertRefused("narayana.log-dir is not set", URLS, NODE);
-    assertAtomikosRefused("log-base-dir is not set", REACHABLE, ATOMIKOS_NAME + "bank-1.tm");
+    String outOfSources = "--atomikos.properties.log-base-name=target/tmlog";
+    assertAtomikosRefused(
+        "log-base-dir is not set", REACHABLE, ATOMIKOS_NAME + "bank-1.tm", outOfSources);
   }
 
   @Test
