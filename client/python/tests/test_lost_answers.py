@@ -164,18 +164,26 @@ def test_a_commit_that_stays_unknown_is_not_retried_and_can_be_settled(
     with pytest.raises(xashard.OutcomeUnknown) as caught:
         lossy.retry(lambda tx: tx.run(count_on_both(table)))
     assert proxy.count("/begin") == 1
+    proxy.fail("/rollback", *[overloaded] * FOR_EVER)
     with pytest.raises(xashard.OutcomeUnknown):
-        lossy.repeat_commit(caught.value.transaction_id)
-    db.repeat_commit(caught.value.transaction_id)
-    assert counts(db, table) == [1, 1]
+        lossy.settle(caught.value.transaction_id)
+    has_arrived = loss is lose_answer
+    assert db.settle(caught.value.transaction_id) == has_arrived
+    assert counts(db, table) == ([1, 1] if has_arrived else [None, None])
+
+
+def test_settling_a_transaction_whose_program_stopped_halfway_commits_nothing(db, table):
+    tx = db.transaction().__enter__()
+    tx.run(count_on_both(table)[:1])
+    assert db.settle(tx.id) is False
+    assert counts(db, table) == [None, None]
 
 
 def test_a_commit_that_was_only_refused_is_rolled_back(lossy, proxy, db, table):
     proxy.fail("/commit", *[overloaded] * FOR_EVER)
     with pytest.raises(xashard.Unavailable), lossy.transaction() as tx:
         tx.run(count_on_both(table))
-    with pytest.raises(xashard.RolledBack):
-        db.repeat_commit(tx.id)
+    assert db.settle(tx.id) is False
     assert counts(db, table) == [None, None]
 
 
@@ -185,4 +193,4 @@ def test_an_id_that_the_shard_cannot_speak_for_stays_unknown(db, cluster, table)
     with xashard.Client(cluster.urls["west"], patience=0) as west:
         for id in tx.id, "nonsense":
             with pytest.raises(xashard.OutcomeUnknown):
-                west.repeat_commit(id)
+                west.settle(id)

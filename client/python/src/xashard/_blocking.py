@@ -74,7 +74,7 @@ class Transaction(_Store):
 
     @property
     def id(self) -> str:
-        """What `repeat_commit` takes."""
+        """What `settle` takes."""
         return self._inner.id
 
     def __enter__(self) -> Self:
@@ -126,7 +126,7 @@ class Client(_Store):
 
     close = _blocking(AsyncClient.close)
     run = _blocking(AsyncClient.run)
-    repeat_commit = _blocking(AsyncClient.repeat_commit)
+    settle = _blocking(AsyncClient.settle)
     tables = _blocking(AsyncClient.tables)
     create_table = _blocking(AsyncClient.create_table)
     drop_table = _blocking(AsyncClient.drop_table)

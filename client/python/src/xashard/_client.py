@@ -7,12 +7,12 @@ from typing import Any, ClassVar, Literal, Self, TypeVar
 from urllib.parse import urlencode
 
 from . import _input
-from ._errors import Error, OutcomeUnknown, Refused
+from ._errors import Error, Refused
 from ._network import AsyncNetwork, BlockingNetwork
 from ._replicas import Replicas
 from ._sender import Repeat, Request, Sender
 from ._store import AsyncStore, Batch
-from ._transaction import AsyncTransaction, commit
+from ._transaction import AsyncTransaction, settle
 from .ops import Op
 
 _T = TypeVar("_T")
@@ -118,9 +118,9 @@ class AsyncClient(AsyncStore):
             await self._sender.pause(attempt)
         return result
 
-    async def repeat_commit(self, transaction_id: str) -> None:
-        """Settles an `OutcomeUnknown`: returns if it has committed, or raises `RolledBack`."""
-        await commit(self._sender, transaction_id, OutcomeUnknown("a commit's answer was lost"))
+    async def settle(self, transaction_id: str) -> bool:
+        """Whether the transaction has committed. If it has not, it is rolled back for good."""
+        return await settle(self._sender, transaction_id)
 
     async def tables(self, *, shard: str | None = None) -> dict[str, str]:
         """Gives each table's name with its engine."""

@@ -6,6 +6,9 @@ from typing import Any
 class Error(Exception):
     """Unless it is an `OutcomeUnknown`, the work that raised it has not committed."""
 
+    last_outcome: str | None = None
+    """How the transaction has ended, if it was refused for that."""
+
     def __init__(self, message: str, code: str | None = None, op: int | None = None) -> None:
         super().__init__(message)
         self.code = code
@@ -50,7 +53,7 @@ class OutcomeUnknown(Error):
     idempotency_key: str | None = None
     """If set, `run` the same ops with this key: they take effect once at most."""
     transaction_id: str | None = None
-    """If set, give it to `repeat_commit`."""
+    """If set, give it to `settle`."""
     gtrid: str | None = None
     """With `home`: what to ask about and where, as docs/api.md says under Unknown outcomes."""
     home: dict[str, str] | None = None
@@ -76,6 +79,7 @@ def from_answer(answer: dict[str, Any]) -> Error:
         # A code of a later release ends here too, since nothing is known of what it means.
         kind = OutcomeUnknown
     error = kind(message, code, answer.get("op"))
+    error.last_outcome = answer.get("last_outcome")
     if isinstance(error, OutcomeUnknown):
         error.gtrid, error.home = answer.get("gtrid"), answer.get("home")
     return error

@@ -52,8 +52,8 @@ class Sender:
     timeout: float
     patience: float
 
-    async def send(self, request: Request, doubt: OutcomeUnknown | None = None) -> Any:
-        """`doubt` is the loss of an earlier copy's answer."""
+    async def send(self, request: Request) -> Any:
+        doubt: OutcomeUnknown | None = None  # The loss of an earlier copy's answer.
         body = b"" if request.body is None else _json.encode(request.body)
         if len(body) > _REQUEST_BYTES:
             raise Refused("the request is over the limit of 16 MiB: send fewer ops at once")
@@ -93,7 +93,7 @@ class Sender:
 
         if doubt is None:
             raise error
-        advice = "ask with repeat_commit" if request.key is None else "repeat it with its key"
+        advice = "ask with settle" if request.key is None else "repeat it with its key"
         later = "" if error is doubt else f"; a repeat then failed ({error})"
         raise _unknown(doubt, request.key, advice, later) from error
 

@@ -33,7 +33,7 @@ class AsyncTransaction(AsyncStore):
 
     @property
     def id(self) -> str:
-        """What `repeat_commit` takes."""
+        """What `settle` takes."""
         if self._id is None:
             raise RuntimeError("the transaction has not begun: use it in a `with` block")
         return self._id
@@ -61,7 +61,7 @@ class AsyncTransaction(AsyncStore):
             return
         self._open = False
         try:
-            await commit(self._sender, self.id)
+            await _commit(self._sender, self.id)
         except (OutcomeUnknown, RolledBack):
             raise
         except BaseException:
@@ -119,9 +119,22 @@ class AsyncTransaction(AsyncStore):
         raise error from failure
 
 
-async def commit(sender: Sender, id: str, doubt: OutcomeUnknown | None = None) -> None:
+async def settle(sender: Sender, id: str) -> bool:
+    """Asks by a rollback: a commit would go through even if only half of the ops had run."""
     try:
-        await sender.send(Request("POST", _path(id, "commit"), Repeat.AS_COMMIT), doubt)
+        await sender.send(Request("POST", _path(id, "rollback"), Repeat.FREELY))
+    except Error as error:
+        if error.last_outcome == "committed":
+            return True
+        unknown = OutcomeUnknown(f"the outcome is still unknown: {error}", error.code)
+        unknown.transaction_id = id
+        raise unknown from error
+    return False
+
+
+async def _commit(sender: Sender, id: str) -> None:
+    try:
+        await sender.send(Request("POST", _path(id, "commit"), Repeat.AS_COMMIT))
     except OutcomeUnknown as error:
         error.transaction_id = id
         raise
