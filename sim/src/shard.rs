@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use xashard::replica::{NodeRequest, Replica};
-use xashard::routing::deadlocks;
+use xashard::routing::deadlocks::Searcher;
 use xashard::store::binlog::Record;
 use xashard::store::snapshot;
 use xashard::txn::Authority;
@@ -103,7 +103,8 @@ impl Shard {
     }
 
     /// One search for deadlocks among `all`, as its primary's node makes it.
-    pub async fn break_deadlocks(&self, all: &[Shard]) {
+    pub async fn break_deadlocks(&self, all: &[Shard], searcher: &mut Searcher) {
+        clock::sleep(searcher.pause().as_millis() as u64).await;
         let Some(own) = self.present_primary() else { return };
         let ask = async |name: String| {
             let shard = all.iter().find(|shard| shard.name == name)?;
@@ -117,7 +118,7 @@ impl Shard {
             within(STEP_TIMEOUT_MS, asking).await?
         };
         let names = || all.iter().map(|shard| shard.name.into()).collect();
-        for remedy in deadlocks::search(self.name, names, |name| ask(name)).await {
+        for remedy in searcher.search(self.name, names, |name| ask(name)).await {
             trace!("{} applies {remedy:?}", own.name);
             own.ask_as_node(NodeRequest::EndWait(remedy)).await;
         }

@@ -9,7 +9,7 @@ use xashard_client::collector::collect;
 use xashard_client::resolver::{Resolution, Resolved};
 use xashard_client::{Json, Xid};
 
-use super::deadlocks::{SEARCH_INTERVAL, search};
+use super::deadlocks::Searcher;
 use super::shards::Shards;
 use crate::metrics::Metrics;
 use crate::replica::NodeRequest;
@@ -87,12 +87,14 @@ pub async fn break_deadlocks(shards: Shards) {
         };
         timeout(WAITS_LIMIT, asking).await.ok()?.ok()?.to().ok()
     };
+    let mut searcher = Searcher::default();
     loop {
-        sleep(SEARCH_INTERVAL).await;
+        sleep(searcher.pause()).await;
         if !own.is_primary() {
+            searcher = Searcher::default();
             continue;
         }
-        for remedy in search(&own.shard, || shards.names(), ask).await {
+        for remedy in searcher.search(&own.shard, || shards.names(), ask).await {
             own.handle.call_as_node(NodeRequest::EndWait(remedy)).await.ok();
         }
     }

@@ -1,4 +1,4 @@
-//! Who has long waited for whom on this shard, for the search for deadlocks across shards.
+//! Who waits for whom on this shard, for the search for deadlocks across shards.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use xashard_client::Xid;
 
-use super::branches::Branches;
+use super::branches::{Branches, Open};
 use super::locks::Owner;
 
 /// Most waits end sooner, and are not worth a search.
@@ -38,7 +38,7 @@ pub struct Wait {
 }
 
 /// What ends a cycle of waits.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Remedy {
     pub term: u64,
     pub branch: Owner,
@@ -48,15 +48,16 @@ pub struct Remedy {
 }
 
 pub fn long_waits(branches: &Branches, term: u64, now_ms: u64) -> Waits {
-    let mut waiters = Vec::from_iter(branches.locks.waiters().filter_map(|owner| {
-        let open = branches.get(owner)?;
-        (open.request.as_ref()?.since_ms + LONG_WAIT_MS <= now_ms).then_some((owner, open))
-    }));
-    if waiters.iter().all(|(_, open)| open.xid.is_none()) {
+    let mut waiters = Vec::from_iter(branches.locks.waiters());
+    let is_long = |open: &Open| {
+        let since_ms = open.request.as_ref().map_or(now_ms, |request| request.since_ms);
+        open.xid.is_some() && since_ms + LONG_WAIT_MS <= now_ms
+    };
+    if !waiters.iter().filter_map(|owner| branches.get(*owner)).any(is_long) {
         waiters.clear();
     }
     let steps_each = STEPS / waiters.len().max(1);
-    let describe = |(branch, _): &(Owner, _)| {
+    let describe = |branch: &Owner| {
         let (turn, holders, behind) = branches.locks.obstacles(*branch, steps_each)?;
         Some(Wait { branch: *branch, turn, holders, behind })
     };

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use xashard::replica::NodeRequest;
-use xashard::routing::deadlocks::SEARCH_INTERVAL;
+use xashard::routing::deadlocks::Searcher;
 use xashard_client::collector::collect;
 use xashard_client::resolver::{Sweep, sweep};
 
@@ -77,9 +77,9 @@ pub async fn collect_often(world: Rc<World>, shard: Shard, retention_ms: u64) {
 }
 
 pub async fn break_deadlocks(world: Rc<World>, shard: Shard) {
+    let mut searcher = Searcher::default();
     while !world.healed.get() {
-        sleep(SEARCH_INTERVAL.as_millis() as u64).await;
-        shard.break_deadlocks(&world.shards).await;
+        shard.break_deadlocks(&world.shards, &mut searcher).await;
     }
 }
 

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use futures::future::join_all;
-use xashard::routing::deadlocks::SEARCH_INTERVAL;
+use xashard::routing::deadlocks::Searcher;
 use xashard_client::wire::Op;
 use xashard_client::{Code, Coordinator, Error};
 use xashard_sim::clock::{self, MS, now_us, sleep};
@@ -20,9 +20,9 @@ async fn searching_shards() -> Rc<Vec<Shard>> {
         let shards = shards.clone();
         clock::spawn(async move {
             sleep(fastrand::u64(..250)).await;
+            let mut searcher = Searcher::default();
             loop {
-                shards[place].break_deadlocks(&shards).await;
-                sleep(SEARCH_INTERVAL.as_millis() as u64).await;
+                shards[place].break_deadlocks(&shards, &mut searcher).await;
             }
         });
     }
@@ -77,6 +77,25 @@ fn long_waits_of_transactions_that_lock_in_one_order_make_no_victim() {
             let results = join_all((0..6).map(in_order)).await;
             assert!(results.iter().all(Result::is_ok), "seed {seed}: {results:?}");
             assert!(now_us() - began_us > 400 * MS, "seed {seed} waited for nothing");
+        });
+    }
+}
+
+#[test]
+fn a_crowd_that_takes_two_keys_in_opposite_orders_drains_with_a_commit_for_most_victims() {
+    for seed in 0..3 {
+        simulate(seed, async move {
+            searching_shards().await;
+            set_weather(Weather { latency_us: MS, ..Weather::default() });
+            let step = |at: usize| (NAMES[at % 2], increment("hot"));
+            let began_us = now_us();
+            let results =
+                join_all((0..160).map(|at| run_steps(vec![step(at), step(at + 1)], 0))).await;
+            let victims = Vec::from_iter(results.into_iter().filter_map(Result::err));
+            assert!(victims.iter().all(|(error, _)| error.code == Code::Deadlock), "seed {seed}");
+            // One for each pair, and those of the quick searches before the other shard joins in.
+            assert!(victims.len() <= 80 + 25, "seed {seed}: {} victims", victims.len());
+            assert!(now_us() - began_us < 10_000 * MS, "seed {seed}: {} µs", now_us() - began_us);
         });
     }
 }

@@ -9,6 +9,10 @@
 //! wait, a primary therefore asks again, and keeps only what both rounds show. A wait or a hold that
 //! has ended never comes back under the same numbers, so all of that held at once, between the rounds.
 //!
+//! Where many transactions take two hot keys in opposite orders, the next waiter closes a new cycle
+//! as soon as a victim is gone. So searches follow each other quickly after a find, and a cycle's
+//! survivors go to the head of their queues before its victim is ended.
+//!
 //! A shard that is silent, or of a release without this, is left out. A deadlock through it ends at
 //! a wait limit.
 
@@ -16,7 +20,8 @@ mod graph;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
 use std::time::Duration;
 
 use futures::future::join_all;
@@ -24,21 +29,58 @@ use futures::future::join_all;
 use self::graph::{Reports, WaitGraph};
 use crate::txn::{Remedy, Wait, Waits};
 
-/// The pause between two searches.
-pub const SEARCH_INTERVAL: Duration = Duration::from_millis(250);
+const USUAL_PAUSE: Duration = Duration::from_millis(250);
+const SHORT_PAUSE: Duration = Duration::from_millis(10);
+/// So many searches after a find have the short pause.
+const QUICK_SEARCHES: u8 = 30;
 
-/// One search. `ask` gives a shard's waits, or soon `None`. The remedies are for the shard `own`.
-pub async fn search<F: Future<Output = Option<Waits>>>(
+/// One primary's searches, each after a [`pause`](Self::pause).
+#[derive(Default)]
+pub struct Searcher {
+    /// What the last search found for this shard.
+    found_before: Vec<Remedy>,
+    quick_searches_left: u8,
+}
+
+impl Searcher {
+    pub fn pause(&self) -> Duration {
+        if self.quick_searches_left > 0 { SHORT_PAUSE } else { USUAL_PAUSE }
+    }
+
+    /// `ask` gives a shard's waits, or soon `None`. The remedies are for the shard `own`.
+    pub async fn search<F: Future<Output = Option<Waits>>>(
+        &mut self,
+        own: &str,
+        shards: impl FnOnce() -> Vec<String>,
+        ask: impl Fn(String) -> F,
+    ) -> Vec<Remedy> {
+        let mut found = find(own, shards, ask).await;
+        self.quick_searches_left = if found.is_empty() {
+            self.quick_searches_left.saturating_sub(1)
+        } else {
+            QUICK_SEARCHES
+        };
+        found.retain(|(shard, _)| shard == own);
+        let found = Vec::from_iter(found.into_iter().map(|(_, remedy)| remedy));
+        let before = BTreeSet::from_iter(mem::replace(&mut self.found_before, found));
+        // A victim waits for one more search, in which other shards let the survivors jump.
+        let is_due = |remedy: &&Remedy| !remedy.rolls_back || before.contains(remedy);
+        self.found_before.iter().filter(is_due).copied().collect()
+    }
+}
+
+/// The remedies of all shards.
+async fn find<F: Future<Output = Option<Waits>>>(
     own: &str,
     shards: impl FnOnce() -> Vec<String>,
     ask: impl Fn(String) -> F,
-) -> Vec<Remedy> {
+) -> Vec<(String, Remedy)> {
     let Some(here) = ask(own.into()).await.filter(|here| !here.waits.is_empty()) else {
         return Vec::new();
     };
     let mut first = survey(shards().into_iter().filter(|shard| shard != own).collect(), &ask).await;
     first.insert(own.into(), here);
-    if remedies(own, &first).is_empty() {
+    if remedies(&first).is_empty() {
         return Vec::new();
     }
     let mut second = survey(first.keys().cloned().collect(), &ask).await;
@@ -46,7 +88,7 @@ pub async fn search<F: Future<Output = Option<Waits>>>(
     second
         .iter_mut()
         .for_each(|(shard, waits)| keep_lasting(&mut waits.waits, &first[shard].waits));
-    remedies(own, &second)
+    remedies(&second)
 }
 
 async fn survey<F: Future<Output = Option<Waits>>>(
@@ -70,7 +112,7 @@ fn keep_lasting(later: &mut Vec<Wait>, earlier: &[Wait]) {
     });
 }
 
-fn remedies(own: &str, reports: &Reports) -> Vec<Remedy> {
+fn remedies(reports: &Reports) -> Vec<(String, Remedy)> {
     let all = WaitGraph::new(reports).remedies().into_iter();
-    all.filter(|(shard, _)| *shard == own).map(|(_, remedy)| remedy).collect()
+    all.map(|(shard, remedy)| (shard.into(), remedy)).collect()
 }

@@ -28,9 +28,10 @@ fn remedies_after(first: &[&str], second: &[&str]) -> Vec<String> {
             let round = if asked.replace(asked.get() + 1) < shards.len() { first } else { second };
             async move { Some(waits(&shard, round)) }
         };
-        let remedies = block_on(search(own, || shards.to_vec(), ask));
+        let remedies = block_on(find(own, || shards.to_vec(), ask));
         let verb = |it: &Remedy| if it.rolls_back { "ends" } else { "lets jump" };
-        Vec::from_iter(remedies.iter().map(|it| format!("{own} {} {}", verb(it), it.branch)))
+        let remedies = remedies.iter().filter(|(shard, _)| shard == own);
+        Vec::from_iter(remedies.map(|(_, it)| format!("{own} {} {}", verb(it), it.branch)))
     };
     shards.iter().flat_map(on).collect()
 }
