@@ -6,7 +6,7 @@ use super::Endpoint;
 use super::encoded::{Encoded, are_large, aside_if, escape};
 use crate::limits::DEFAULT_TIMEOUT_MS;
 use crate::wire::{Answer, Begin, Begun, FullOp, NextOps, OpResult, Reply};
-use crate::{Error, Json};
+use crate::{Code, Error, Json};
 
 /// Any replica of the shard that began a transaction takes its later calls.
 impl Endpoint {
@@ -43,7 +43,14 @@ impl Endpoint {
     async fn end(&self, id: &str, verb: &str) -> Result<Answer, Error> {
         let mut encoded = Encoded::bare::<Answer>(Method::POST, path(id, verb)).locking(None);
         encoded.urgent = true;
-        self.call_host(encoded).await?.try_into()
+        let answer = self.call_host(encoded).await.map_err(|error| match error.code {
+            // A replica that is too old for the route knows nothing of the outcome.
+            Code::Protocol if error.last_outcome.is_none() => {
+                Error::outcome_unknown(&error.message)
+            }
+            _ => error,
+        });
+        answer?.try_into()
     }
 
     async fn call_host(&self, mut encoded: Encoded) -> Result<Reply, Error> {

@@ -87,7 +87,7 @@ enum Command {
     Transact(At<transact::Options>),
     /// Begin a transaction for `transact --in`, and print its id
     Begin(At<transact::BeginOptions>),
-    /// Commit a transaction that `begin` began, or learn its outcome
+    /// Commit a transaction that `begin` began; it is safe to repeat
     Commit(At<transact::EndOptions>),
     /// Roll back a transaction that `begin` began
     Rollback(At<transact::EndOptions>),

@@ -202,10 +202,11 @@ impl State {
         }))
     }
 
-    pub fn receipt(&self, key: &str) -> Result<Option<StoredReceipt>> {
+    /// With the bytes that it takes.
+    pub fn receipt(&self, key: &str) -> Result<Option<(StoredReceipt, usize)>> {
         for table in self.ledger.extension.receipts.tables() {
             if let Some(stored) = self.rows.get(table, key.as_bytes())? {
-                return decode(&stored).map(Some);
+                return Ok(Some((decode(&stored)?, stored.len())));
             }
         }
         Ok(None)

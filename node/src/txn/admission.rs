@@ -56,10 +56,10 @@ impl Load<'_> {
         }
     }
 
-    /// For a request with an idempotency key. What it reads is stored with that.
-    pub fn admit_receipt(&self, request: &Request) -> Result<(), Error> {
+    /// For a request with an idempotency key. Even one that only reads leaves a receipt.
+    pub fn admit_receipt(&self) -> Result<(), Error> {
         require_level(self.ledger.level(), Level::TWO, "an Idempotency-Key")?;
-        if request.ops().iter().all(Op::writes) { Ok(()) } else { self.admit_write(1) }
+        self.admit_write(1)
     }
 
     fn admit_ops(&self, ops: &[Op]) -> Result<(), Error> {

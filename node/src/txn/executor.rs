@@ -248,8 +248,8 @@ impl Executor {
         let answer = match request.task {
             Task::Ops(_) => return self.run_ops(owner, request, state),
             Task::LookUp(task) => {
-                self.effort_left -= LOOKUP_EFFORT;
-                match task.keyed.as_ref().map_or(Ok(None), |keyed| keyed.look_up(state))? {
+                let keyed = task.keyed.as_ref().expect("only a key is looked up");
+                match keyed.look_up(state, &mut self.effort_left)? {
                     Some(answer) => answer,
                     None => return self.begin(owner, ticket, Task::Ops(*task), state),
                 }

@@ -82,7 +82,7 @@ impl Transactions {
             ahead_on_xid,
             spare_bytes: self.spare_bytes,
         };
-        let admits_key = conditions.keyed.iter().try_for_each(|_| load.admit_receipt(&request));
+        let admits_key = conditions.keyed.iter().try_for_each(|_| load.admit_receipt());
         if let Err(error) = admits_key.and_then(|()| load.admit(&request)) {
             executor.outbox.send(ticket, Err(error.into()));
             return Ok(());

@@ -78,8 +78,8 @@ async fn a_malformed_op_changes_nothing_and_a_failed_one_ends_all() {
     east.end(&id, "rollback").await.ok();
 
     let id = east.begin(json!({})).await;
-    east.run(&id, json!([put("b", 1), on("north", put("b", 1))])).await.is(409, "XA_RBROLLBACK");
-    east.end(&id, "commit").await.is(409, "XA_RBROLLBACK");
+    east.run(&id, json!([put("b", 1), on("north", put("b", 1))])).await.is(404, "NOT_FOUND");
+    east.end(&id, "commit").await.ok();
     assert_eq!(east.value("b").await, None);
     east.post("/v1/transactions/begin", json!({"timeout_ms": 0})).await.refuses(400, "timeout_ms");
 }
@@ -116,4 +116,15 @@ async fn a_rollback_does_not_wait_for_ops_that_wait_for_a_lock() {
     ran.is(409, "XA_RBROLLBACK");
     assert!(!east.is_locked("b").await);
     assert_eq!(west.status().await["lock_waiters"], 0);
+}
+
+#[tokio::test]
+async fn an_id_from_the_far_future_logs_nothing() {
+    let mut site = Site::new();
+    let (east, _) = site.two_shards(&[]).await;
+    let id = east.begin(json!({})).await;
+    let mut parts = Vec::from_iter(id.split('_'));
+    parts[2] = "ffffffffffff";
+    east.end(&parts.join("_"), "commit").await.is(503, "XAER_RMFAIL");
+    assert!(!east.get("/v1/binlog").await.ok().to_string().contains("aborts"));
 }

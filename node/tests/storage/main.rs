@@ -10,5 +10,6 @@ mod golden;
 mod levels;
 mod lone;
 mod parsers;
+mod receipts;
 mod room;
 mod turns;

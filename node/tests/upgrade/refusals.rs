@@ -196,3 +196,13 @@ async fn answer_as_new(replica: &Replica) -> String {
     });
     url
 }
+
+#[tokio::test]
+async fn an_old_replica_is_not_taken_to_know_a_hosted_transactions_outcome() {
+    let mut fleet = Fleet::new();
+    for Replica { endpoint, .. } in &fleet.form("east", &[Old, New], New).await {
+        let id = format!("east_0_0_{}", "0".repeat(32));
+        assert!(endpoint.commit(&id).await.unwrap_err().is_outcome_unknown());
+        assert!(endpoint.rollback(&id).await.unwrap_err().is_outcome_unknown());
+    }
+}

@@ -9,7 +9,7 @@
 mod host;
 mod id;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
@@ -97,6 +97,7 @@ impl Hosted {
         if let Some(served) = self.shards.own.pass_on(requester, false, ask).await {
             return Ok(served);
         }
+        self.check_shard_names(&ops)?;
         match self.call_host(id, Call::Run(ops)).await {
             Some(served) => Ok(served),
             None => Err(self.outcome(id).await?.map_or_else(too_late, rolled_back)),
@@ -143,6 +144,19 @@ impl Hosted {
             "the transaction began on shard {began:?}, and this is {own}: ask a replica of that shard"
         );
         Err(Error::new(Code::NotFound, message))
+    }
+
+    /// Otherwise a mistyped name would look like a rollback, which programs try again.
+    fn check_shard_names(&self, ops: &[FullOp]) -> Result<(), Error> {
+        let known = BTreeSet::from_iter(self.shards.names());
+        let mut named =
+            ops.iter().enumerate().filter_map(|(at, it)| Some((at, it.op.shard.as_ref()?)));
+        let Some((index, shard)) = named.find(|(_, shard)| !known.contains(*shard)) else {
+            return Ok(());
+        };
+        let known = Vec::from_iter(known).join(", ");
+        let message = format!("no shard is named {shard:?}: use one of [{known}]");
+        Err(Error::new(Code::NotFound, message).with(|error| error.op = Some(index)))
     }
 
     fn check_grant(&self, requester: &Requester) -> Result<(), Error> {
@@ -205,6 +219,10 @@ impl Hosted {
                     (error.gtrid, error.home) = (Some(gtrid.clone()), Some(id.home.clone()))
                 })
         };
+        // Asking would log an abort that is never old enough to be dropped.
+        if id.begun_ms > self.shards.now_ms() + WAIT_MS {
+            return Err(unknown("it is dated over a day ahead, so check the id and the clocks"));
+        }
         match Box::pin(self.coordinator.outcome(&gtrid, &id.home)).await {
             Ok(Decided::Committed) => Ok(None),
             Ok(Decided::Aborted) => {
