@@ -19,3 +19,7 @@ pub const WAIT_MS: u64 = 86_400_000;
 pub const IDEMPOTENCY_KEY_BYTES: usize = 255;
 /// The most results that are kept with an idempotency key.
 pub const KEPT_RESULT_BYTES: usize = 4 << 20;
+
+pub const DEFAULT_SNAPSHOT_TTL_MS: u64 = 60_000;
+/// A transaction that writes more rows on a shard ends that shard's snapshots.
+pub const SNAPSHOT_EVENT_ROWS: usize = 10_000;

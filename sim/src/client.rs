@@ -16,7 +16,7 @@ use crate::{clock, network};
 /// How long it looks for a primary.
 const PATIENCE_US: u64 = 2_000 * MS;
 const RETRY_PAUSE_MS: u64 = 40;
-const TIMEOUT_MS: u64 = 3_000;
+pub(crate) const TIMEOUT_MS: u64 = 3_000;
 
 #[derive(Clone, Copy)]
 pub struct Client {
@@ -97,12 +97,12 @@ impl Client {
     }
 }
 
-fn lost() -> Error {
+pub(crate) fn lost() -> Error {
     Error::outcome_unknown("the connection broke")
 }
 
 /// Carries a request to `node`, where `serving` runs, and its result back.
-async fn exchange(
+pub(crate) async fn exchange(
     node: &Node,
     timeout_ms: u64,
     serving: impl Future<Output = Result<Reply, Error>> + 'static,
@@ -124,7 +124,11 @@ async fn exchange(
     within(timeout_ms, trip).await.unwrap_or_else(|| Err(Error::outcome_unknown("timed out")))
 }
 
-async fn answer(node: Node, request: Request, conditions: Conditions) -> Result<Reply, Error> {
+pub(crate) async fn answer(
+    node: Node,
+    request: Request,
+    conditions: Conditions,
+) -> Result<Reply, Error> {
     trace!("{} is asked {request:?}", node.name);
     let asked = clock::now_us() as f64 / 1e3;
     let note_answer = claims::asked(node.shard, &request);

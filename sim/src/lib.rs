@@ -12,6 +12,7 @@ pub mod network;
 mod node;
 pub mod scenario;
 mod shard;
+pub mod snapshots;
 
 pub use client::Client;
 pub use disk::{FakeDisk, Fault};

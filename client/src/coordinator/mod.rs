@@ -22,8 +22,11 @@ pub use second_phase::SecondPhase;
 pub use transaction::Transaction;
 
 use self::attempt::Attempt;
+use self::shares::{Share, divide};
 use self::uids::Uids;
-use crate::wire::{Answer, Decided, FullTransact, Home, Scans, Transact};
+use crate::wire::{
+    Answer, Decided, Extras, FullOp, FullTransact, Home, OpResult, Request, Scans, Transact,
+};
 use crate::{Error, Gtrid, Transport};
 
 /// Begins transactions. It is cheap to clone.
@@ -64,6 +67,28 @@ impl<T: Transport> Coordinator<T> {
         transact: Transact,
     ) -> (Result<Answer, Error>, SecondPhase<T>) {
         self.transact_full(default_shard, FullTransact::join(transact, &Scans::new())).await
+    }
+
+    /// Runs ops that only read at the snapshot with this `token`, and takes no locks. Those that
+    /// name no shard run on `default_shard`. If the snapshot is gone, the code is `XA_RBTIMEOUT`.
+    pub async fn read_at(
+        &self,
+        token: &str,
+        default_shard: &str,
+        ops: Vec<FullOp>,
+    ) -> Result<Vec<OpResult>, Error> {
+        let mut results = vec![OpResult::default(); ops.len()];
+        for (shard, Share { places, ops }) in divide(ops, default_shard) {
+            let (transact, scans) = FullTransact::new(ops, None).split();
+            let (request, extras) = (Request::Transact(transact), Extras::from(scans).at(token));
+            let reply = self.transport.call_with(&shard, request, extras).await;
+            let reply = reply.map_err(|error| {
+                let is_lost = error.is_outcome_unknown();
+                places.relocate(error.with(|error| error.safe_to_retry |= is_lost))
+            });
+            places.scatter(&mut reply?.try_into()?, &mut results);
+        }
+        Ok(results)
     }
 
     /// As [`transact`](Self::transact), for scans with `before` or `reverse`.

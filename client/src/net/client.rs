@@ -53,7 +53,16 @@ impl Client {
 
     /// As [`Endpoint::waits`], of the shard's primary.
     pub async fn waits(&self, shard: &str) -> Result<Json, Error> {
-        self.offer(&self.shard(shard)?.0, &Encoded::waits(), false).await?.try_into()
+        self.send(shard, &Encoded::waits()).await?.try_into()
+    }
+
+    /// Fails with `NOT_FOUND` if the directory has no such shard.
+    pub fn check_shard(&self, shard: &str) -> Result<(), Error> {
+        self.shard(shard).map(drop)
+    }
+
+    pub(super) async fn send(&self, shard: &str, encoded: &Encoded) -> Result<Reply, Error> {
+        self.offer(&self.shard(shard)?.0, encoded, false).await
     }
 
     fn shard(&self, shard: &str) -> Result<&(Arc<Replicas>, Batcher), Error> {

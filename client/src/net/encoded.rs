@@ -93,6 +93,12 @@ impl Encoded {
             self.novelty =
                 Some(is_of_tables.then_some("`shard`").ok_or_else(|| misplaced("shard"))?);
         }
+        if extras.snapshot.is_some() {
+            let reads = matches!(request, Get { .. } | Scan { .. } | Transact(_));
+            self.novelty =
+                Some(reads.then_some("a snapshot").ok_or_else(|| misplaced("snapshot"))?);
+            self.only_reads = true;
+        }
         let key_header = HeaderName::from_static(IDEMPOTENCY_HEADER);
         for (name, what, value, is_taken) in [
             (IF_MATCH, "If-Match", &extras.if_match, writes_key),
@@ -112,7 +118,8 @@ impl Encoded {
         }
         // A replica that would ignore the headers refuses this parameter.
         let conditional = (!self.headers.is_empty()).then_some(1);
-        Ok(self.query("shard", extras.shard.as_ref()).query("conditional", conditional))
+        let placed = self.query("shard", extras.shard.as_ref());
+        Ok(placed.query("snapshot", extras.snapshot.as_ref()).query("conditional", conditional))
     }
 
     fn form(request: &Request, scans: &Scans) -> Self {

@@ -10,6 +10,7 @@ mod endpoint;
 mod hosted;
 mod pool;
 mod replicas;
+mod snapshots;
 
 pub use access::{Access, crypto_provider, saved_text, unindented_pem};
 pub use address::{Address, Stream};

@@ -20,9 +20,23 @@ pub struct Extras {
     /// Likewise `If-None-Match`.
     pub if_none_match: Option<String>,
     pub scans: Scans,
+    /// For `Get`, `Scan` and a `Transact` that only reads: a snapshot's token, or [`OWN_SNAPSHOT`].
+    pub snapshot: Option<String>,
 }
 
+/// In place of a token: a snapshot that is taken for the request, and ends with it.
+pub const OWN_SNAPSHOT: &str = "true";
+
 impl Extras {
+    /// Reads at the snapshot with this token. If that is gone, the code is `XA_RBTIMEOUT`.
+    pub fn at(self, token: impl Into<String>) -> Self {
+        Self { snapshot: Some(token.into()), ..self }
+    }
+
+    pub fn at_own_snapshot(self) -> Self {
+        self.at(OWN_SNAPSHOT)
+    }
+
     pub fn with_idempotency_key(self, key: impl Into<String>) -> Self {
         Self { idempotency_key: Some(key.into()), ..self }
     }

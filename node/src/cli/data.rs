@@ -9,6 +9,7 @@ use xashard_client::{Error, Gtid, Json, limits};
 use super::failover::Repeatable;
 use super::output::{Output, note, printable, table};
 use super::remote::{OnShard, Remote};
+use super::snapshot::AtSnapshot;
 
 #[derive(clap::Args)]
 struct TableAndKey {
@@ -77,12 +78,14 @@ struct Freshness {
     /// Wait until that replica has applied this event
     #[arg(long, requires = "stale", value_name = "GTID")]
     min_gtid: Option<Gtid>,
+    #[command(flatten)]
+    at: AtSnapshot,
 }
 
 impl Freshness {
-    fn consistency(self) -> Consistency {
+    fn consistency(&self) -> Consistency {
         if self.stale {
-            Consistency::Stale { min_gtid: self.min_gtid }
+            Consistency::Stale { min_gtid: self.min_gtid.clone() }
         } else {
             Consistency::Linearizable
         }
@@ -94,7 +97,7 @@ pub async fn get(
     Get { key: TableAndKey { table, key, on }, freshness }: Get,
 ) -> Result<()> {
     let request = Request::Get { table, key, consistency: freshness.consistency() };
-    let value: Json = remote.call_with(request, on.extras()).await?;
+    let value: Json = remote.call_with(request, freshness.at.add_to(on.extras())).await?;
     Output { json: true }.show(&value, String::new)
 }
 
@@ -124,7 +127,7 @@ pub async fn scan(remote: &Remote, list: List) -> Result<()> {
     let request =
         Request::Scan { table: list.table, scan, consistency: list.freshness.consistency() };
     let extras = list.on.add_to(ScanExtras::new(list.before, list.reverse).into());
-    let page: Page = remote.call_with(request, extras).await?;
+    let page: Page = remote.call_with(request, list.freshness.at.add_to(extras)).await?;
     let rows = page.rows.iter().map(|row| [row.key.clone(), row.value.to_string()]);
     remote.output.show(&page, || table(["KEY", "VALUE"], rows))?;
     if let Some(last) = page.rows.last().filter(|_| page.more) {

@@ -37,6 +37,7 @@ mod progress;
 mod remote;
 mod resolve;
 mod serve;
+mod snapshot;
 mod status;
 mod transact;
 mod xa;
@@ -91,13 +92,15 @@ enum Command {
     Commit(At<transact::EndOptions>),
     /// Roll back a transaction that `begin` began
     Rollback(At<transact::EndOptions>),
+    /// Take one instant of all shards to read at, and print its token
+    Snapshot(At<snapshot::Options>),
     /// Write a table's rows as JSON Lines or CSV
     Export(At<bulk::export::Options>),
     /// Check a file of JSON Lines or CSV, then put its rows into a table
     Import(At<bulk::import::Options>),
     /// Form, change and check a shard
     Admin(At<admin::Options>),
-    /// Write a snapshot of a running shard to a file
+    /// Write a copy of a running shard to a file
     Backup(At<backup::BackupOptions>),
     /// Start a new shard from a backup, on a blank replica
     Restore(At<backup::RestoreOptions>),
@@ -158,6 +161,7 @@ fn run(command: Command) -> Result<()> {
         Command::Begin(at) => at.ask(transact::begin),
         Command::Commit(at) => at.ask(transact::commit),
         Command::Rollback(at) => at.ask(transact::rollback),
+        Command::Snapshot(at) => at.ask(snapshot::run),
         Command::Export(at) => at.ask(bulk::export::run),
         Command::Import(at) => at.ask(bulk::import::run),
         Command::Admin(at) => at.ask(admin::run),

@@ -12,6 +12,7 @@ use super::failover::{Failover, Patience, Repeatable};
 use super::input::{Input, Objects, Text, at_line};
 use super::output::table;
 use super::remote::Remote;
+use super::snapshot::AtSnapshot;
 
 const SHAPE: &str = r#"ops such as {"op": "put", "table": "t", "key": "k", "value": 1}"#;
 
@@ -26,8 +27,10 @@ pub struct Options {
     #[arg(long, value_name = "MS")]
     lock_wait_ms: Option<u64>,
     /// Run the ops in this transaction, which `begin` printed, and do not commit
-    #[arg(long = "in", value_name = "ID", conflicts_with_all = ["idempotency_key", "lock_wait_ms"])]
+    #[arg(long = "in", value_name = "ID", conflicts_with_all = ["idempotency_key", "lock_wait_ms", "snapshot"])]
     within: Option<String>,
+    #[command(flatten)]
+    at: AtSnapshot,
     #[command(flatten)]
     repeatable: Repeatable,
 }
@@ -65,7 +68,7 @@ struct Probe {
 }
 
 pub async fn run(remote: &Remote, options: Options) -> Result<()> {
-    let Options { input, shard, lock_wait_ms, within, repeatable } = options;
+    let Options { input, shard, lock_wait_ms, within, at, repeatable } = options;
     let script = input.open(&ProgressBar::hidden()).and_then(Script::read);
     let Script { mut transact, lines } =
         script.with_context(|| format!("ran nothing from {}", input.name()))?;
@@ -78,14 +81,18 @@ pub async fn run(remote: &Remote, options: Options) -> Result<()> {
         run_within(remote, id, transact).await
     } else {
         let (transact, scans) = transact.split();
-        repeatable.send(remote, Request::Transact(transact), scans.into()).await
+        repeatable.send(remote, Request::Transact(transact), at.add_to(scans.into())).await
     };
     let answer = answer.map_err(|error| match error.op.and_then(|op| lines.get(op)) {
         Some(line) => anyhow::Error::from(error).context(format!("the op on line {line} failed")),
         None => error.into(),
     })?;
     let results = results_table(&ops, answer.results.as_deref().unwrap_or_default());
-    let done = if within.is_some() { "not committed yet" } else { "committed" };
+    let done = match (within, at.snapshot) {
+        (Some(_), _) => "not committed yet",
+        (_, Some(_)) => "read at one instant",
+        _ => "committed",
+    };
     remote.output.done(&answer, &(results + done))
 }
 

@@ -4,8 +4,9 @@ use std::sync::{Arc, LazyLock};
 
 use axum::extract::State;
 use axum::response::{IntoResponse, Response};
+use http::StatusCode;
 use http::header::{CONTENT_SECURITY_POLICY, X_CONTENT_TYPE_OPTIONS};
-use xashard_client::wire::{Directory, Reply, Request, Scans};
+use xashard_client::wire::{Directory, Extras, Reply, Request};
 use xashard_client::{Code, Error};
 
 use super::admitted::{Admitted, RouteState};
@@ -20,18 +21,18 @@ use crate::txn::Keyed;
 const PAGE_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
     connect-src 'self'; img-src data:; form-action 'none'; frame-ancestors 'none'; base-uri 'none'";
 
-pub type Parse = Arc<dyn Fn(&Parameters, &[u8]) -> Result<(Request, Scans), Error> + Send + Sync>;
+pub type Parse = Arc<dyn Fn(&Parameters, &[u8]) -> Result<(Request, Extras), Error> + Send + Sync>;
 
 /// Every route that is one [`Request`].
 pub async fn call(mut admitted: Admitted, parse: Parse, limit: BodyLimit) -> Response {
     let Admitted { state, connection, parameters, body, .. } = &mut admitted;
     let parameters = parameters.clone();
     let parse = move |body: &[u8]| {
-        let parsed = parse(&parameters, body)?;
-        let bytes = parsed.0.ops().len() * OP_BYTES;
-        Ok((parsed, bytes))
+        let (request, Extras { scans, snapshot, .. }) = parse(&parameters, body)?;
+        let (snapshot, bytes) = (parameters.snapshot(snapshot)?, request.ops().len() * OP_BYTES);
+        Ok(((request, scans, snapshot), bytes))
     };
-    let ((request, scans), share) =
+    let ((request, scans, snapshot), share) =
         match state.server.bodies.read(body, limit, connection, parse).await {
             Ok(read) => read,
             Err(error) => return admitted.conclude(Err(error)),
@@ -44,7 +45,7 @@ pub async fn call(mut admitted: Admitted, parse: Parse, limit: BodyLimit) -> Res
     }
 
     let Admitted { state, connection, mut requester, parameters, idempotency_key, .. } = admitted;
-    requester.conditions.scans = scans;
+    (requester.conditions.scans, requester.conditions.snapshot) = (scans, snapshot);
     if let Some(key) = idempotency_key {
         let shard = requester.other_shard.as_deref().unwrap_or(state.server.dispatcher.shard());
         requester.conditions.keyed =
@@ -69,6 +70,10 @@ pub async fn call(mut admitted: Admitted, parse: Parse, limit: BodyLimit) -> Res
         (Err(error), None) if error.code == Code::Integrity && precondition.is_some() => {
             etag::failed(&error)
         }
+        // A read at a snapshot waits for nothing, so this code has only that one cause.
+        (Err(error), None) if error.code == Code::Timeout && snapshot.is_some() => {
+            (StatusCode::GONE, response::failure(&error)).into_response()
+        }
         (Err(error), None) => response::failure(&error),
     };
     response::forwarded((tag, response).into_response(), primary_url)
@@ -88,7 +93,7 @@ pub async fn waits(Admitted { state, connection, requester, .. }: Admitted) -> R
     send(&state, &connection, served).await
 }
 
-async fn send(state: &RouteState, connection: &Arc<Connection>, served: Served) -> Response {
+pub async fn send(state: &RouteState, connection: &Arc<Connection>, served: Served) -> Response {
     let Served { result, primary_url, share } = served;
     let response = match result {
         Ok(reply) => {

@@ -49,6 +49,7 @@ mod response;
 mod route;
 mod routes;
 mod server;
+mod snapshots;
 
 pub use limits::Limits;
 pub use listener::accept;

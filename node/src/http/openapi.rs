@@ -111,6 +111,12 @@ fn operation(route: &Route, schemas: &mut Schemas) -> Value {
             "content": describe(json::<ErrorBody>(), schemas),
         });
     }
+    if route.query.contains(&"snapshot") {
+        responses["410"] = json!({
+            "description": "XA_RBTIMEOUT: the snapshot is gone.",
+            "content": describe(json::<ErrorBody>(), schemas),
+        });
+    }
     if route.is_of_a_key() && route.method == "GET" {
         let tag =
             json!({"ETag": {"description": "The value's tag.", "schema": {"type": "string"}}});
@@ -158,6 +164,10 @@ fn parameter(name: &str, place: &str) -> Value {
         "after" => ("Only keys after this one.", key),
         "before" => ("Only keys before this one.", key),
         "reverse" => ("The last key comes first.", json!({"type": "boolean", "default": false})),
+        "token" => ("The snapshot's token.", text),
+        "snapshot" => {
+            ("Read at the snapshot with this token, or with `true` at one of its own.", text)
+        }
         "id" => ("The transaction, as its beginning named it.", text),
         "shard" => ("The shard that is meant. The default is the one asked.", text),
         "Idempotency-Key" => (

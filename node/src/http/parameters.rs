@@ -5,7 +5,9 @@ use std::str::FromStr;
 use http::Uri;
 use percent_encoding::percent_decode_str;
 use xashard_client::Error;
-use xashard_client::wire::{Consistency, Extras, Scan, ScanExtras, Scans};
+use xashard_client::wire::{Consistency, Extras, Scan, ScanExtras};
+
+use crate::txn::At;
 
 #[derive(Clone)]
 pub struct Parameters {
@@ -44,7 +46,7 @@ impl Parameters {
         self.uri.path().starts_with("/v1/xa/").then(|| self.segment(3))
     }
 
-    /// An XID or a gtrid, which reads its own percent-encoding, or a transaction's id, which has none.
+    /// An XID or a gtrid, which reads its own percent-encoding, or an id or a token, which has none.
     pub fn id<T: FromStr<Err = Error>>(&self) -> Result<T, Error> {
         self.segment(3).parse()
     }
@@ -69,13 +71,21 @@ impl Parameters {
     }
 
     /// What the query says of a scan beyond [`Self::scan`].
-    pub fn scans(&self) -> Result<Scans, Error> {
+    pub fn scan_extras(&self) -> Result<Extras, Error> {
         let reverse = match self.text("reverse") {
             None | Some("false" | "False" | "0") => false,
             Some("true" | "True" | "1") => true,
             _ => return Err(Error::invalid("`reverse` in the query must be `true` or `false`")),
         };
-        Ok(Extras::from(ScanExtras::new(self.text("before").map(str::to_owned), reverse)).scans)
+        Ok(ScanExtras::new(self.text("before").map(str::to_owned), reverse).into())
+    }
+
+    /// `of_body` is the one that the body names.
+    pub fn snapshot(&self, of_body: Option<String>) -> Result<Option<At>, Error> {
+        match (self.text("snapshot"), of_body.as_deref()) {
+            (Some(_), Some(_)) => Err(Error::invalid("`snapshot` is given twice: give it once")),
+            (of_query, of_body) => of_query.or(of_body).map(At::parse).transpose(),
+        }
     }
 
     pub fn shard(&self) -> Option<&str> {

@@ -13,7 +13,7 @@ use http::{Method, StatusCode, Uri};
 use serde::de::DeserializeOwned;
 use utoipa::ToSchema;
 use xashard_client::limits::VALUE_BYTES;
-use xashard_client::wire::{Answer, Request, Scans};
+use xashard_client::wire::{Answer, Extras, Request};
 use xashard_client::{Code, Error, Json};
 
 use super::admitted::{Admitted, REQUEST_LIMIT, RouteState};
@@ -98,14 +98,14 @@ impl Route {
         make: Make<B>,
     ) -> Self {
         let parse: Parse =
-            Arc::new(move |at, body| Ok((make(at, read_fields(body)?)?, Scans::new())));
+            Arc::new(move |at, body| Ok((make(at, read_fields(body)?)?, Extras::default())));
         self.takes(json::<B>()).gives(json::<R>()).parsed_by(parse, REQUEST_LIMIT)
     }
 
     /// A call whose body has ops.
     pub fn call_with_ops<B: DeserializeOwned + ToSchema + 'static>(
         self,
-        make: fn(&Parameters, B) -> Result<(Request, Scans), Error>,
+        make: fn(&Parameters, B) -> Result<(Request, Extras), Error>,
     ) -> Self {
         let parse: Parse = Arc::new(move |at, body| make(at, read_fields(body)?));
         self.takes(json::<B>()).gives(json::<Answer>()).parsed_by(parse, REQUEST_LIMIT)
@@ -114,14 +114,14 @@ impl Route {
     /// A call whose body is a stored value.
     pub fn call_with_value(self, make: Make<Json>) -> Self {
         let parse: Parse =
-            Arc::new(move |at, body| Ok((make(at, read_value(body)?)?, Scans::new())));
+            Arc::new(move |at, body| Ok((make(at, read_value(body)?)?, Extras::default())));
         self.takes(json::<Json>()).gives(json::<Answer>()).parsed_by(parse, VALUE_LIMIT)
     }
 
     /// A call with no body, answered by `R`.
     pub fn bare<R: ToSchema>(self, make: fn(&Parameters) -> Result<Request, Error>) -> Self {
         let parse: Parse = Arc::new(move |at, body| {
-            read_fields(body).and_then(|NoFields {}| Ok((make(at)?, at.scans()?)))
+            read_fields(body).and_then(|NoFields {}| Ok((make(at)?, at.scan_extras()?)))
         });
         self.gives(json::<R>()).parsed_by(parse, REQUEST_LIMIT)
     }

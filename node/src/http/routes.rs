@@ -2,8 +2,8 @@
 
 use xashard_client::wire::{
     Admin, Answer, Batch, Begin, Begun, BranchDetail, BranchList, CallAnswer, Checksum,
-    DecisionPage, Directory, EventList, FullStatus, FullTransact, FullWork, Init, NextOps, Page,
-    Progress, Request, Scans, TableList, Upgrade, Upgraded, Verb, Verdict, Work,
+    DecisionPage, Directory, EventList, Extras, FullStatus, FullWork, Init, NewSnapshot, NextOps,
+    Page, Progress, Request, Snapshot, TableList, Upgrade, Upgraded, Verb, Verdict, Work,
 };
 use xashard_client::{Error, Json};
 
@@ -11,7 +11,8 @@ use super::openapi::{Content, json};
 use super::parameters::Parameters;
 use super::response::{BINARY, JSON, JSON_STREAM};
 use super::route::{Repeats, Route, route};
-use super::{backup, batch, handlers, hosted, levels, peer};
+use super::snapshots::TransactBody;
+use super::{backup, batch, handlers, hosted, levels, peer, snapshots};
 use crate::txn::Waits;
 
 const PLAIN: Content = Content("text/plain", None);
@@ -61,12 +62,20 @@ pub fn routes() -> Vec<Route> {
             "transact",
             "Run ops on one shard or several, and commit them atomically",
         )
-        .query(&["conditional"])
+        .query(&["conditional", "snapshot"])
         .repeats(Repeats::OnceForEachKey)
-        .call_with_ops(|_, transact: FullTransact| {
-            let (transact, scans) = transact.split();
-            Ok((Request::Transact(transact), scans))
-        }),
+        .call_with_ops(|_, body: TransactBody| Ok(body.split())),
+        route(
+            "POST /v1/snapshots",
+            "take_snapshot",
+            "Take one instant of all shards, to read without locks",
+        )
+        .takes(json::<NewSnapshot>())
+        .gives(json::<Snapshot>())
+        .to(snapshots::take),
+        route("DELETE /v1/snapshots/{token}", "release_snapshot", "End a snapshot before its time")
+            .gives(json::<Answer>())
+            .to(snapshots::release),
         route("POST /v1/transactions/begin", "begin", "Begin a transaction in several requests")
             .takes(json::<Begin>())
             .gives(json::<Begun>())
@@ -108,7 +117,7 @@ pub fn routes() -> Vec<Route> {
                     consistency: at.consistency()?,
                 })
             })
-            .query(&["consistency", "min_gtid", "shard"]),
+            .query(&["consistency", "min_gtid", "shard", "snapshot"]),
         route(
             "PUT /v1/tables/{table}/keys/{key}",
             "put_key",
@@ -140,6 +149,7 @@ pub fn routes() -> Vec<Route> {
                 "consistency",
                 "min_gtid",
                 "shard",
+                "snapshot",
             ]),
         route("GET /v1/tables", "list_tables", "List the tables and their engines")
             .query(&["shard"])
@@ -209,6 +219,14 @@ pub fn routes() -> Vec<Route> {
         route("GET /v1/admin/waits", "waits", "Show who has long waited for whose locks")
             .gives(json::<Waits>())
             .to(handlers::waits),
+        route(
+            "POST /v1/admin/snapshot-step",
+            "snapshot_step",
+            "Take part in a snapshot that another replica takes",
+        )
+        .takes(json::<Json>())
+        .gives(json::<Json>())
+        .to(snapshots::step),
         route("POST /v1/admin/mark", "mark", "Log an empty event")
             .bare::<Answer>(|_| Ok(Request::Admin(Admin::Mark))),
         route(
@@ -260,7 +278,7 @@ fn on_branch(
     at: &Parameters,
     verb: fn(Work) -> Verb,
     work: FullWork,
-) -> Result<(Request, Scans), Error> {
+) -> Result<(Request, Extras), Error> {
     let (work, scans) = work.split();
-    Ok((Request::Xa(at.id()?, verb(work)), scans))
+    Ok((Request::Xa(at.id()?, verb(work)), scans.into()))
 }

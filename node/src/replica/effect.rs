@@ -12,7 +12,7 @@ use crate::store::binlog::{Append, Record};
 use crate::store::disk::Disk;
 use crate::store::engine::Engines;
 use crate::store::{Recovered, State};
-use crate::txn::{Answered, Blocker, Output, Refusal, Remedy, Ticket};
+use crate::txn::{Answered, Blocker, Output, Refusal, Remedy, SnapshotId, Step, Ticket};
 
 /// How often [`Replica::tick`](super::Replica::tick) must be called.
 pub const TICK_MS: u64 = 50;
@@ -25,6 +25,8 @@ pub struct Config {
     /// How many segments to keep behind the checkpoint.
     pub retain_segments: usize,
     pub memtable_bytes: usize,
+    /// The memory that a primary's snapshots may take.
+    pub snapshot_bytes: usize,
     /// Disk space that only commits, rollbacks and checkpoints may use.
     pub reserve_bytes: u64,
     /// The only source of randomness: election timeouts and new uids.
@@ -52,6 +54,7 @@ pub enum NodeRequest {
     /// Answered by the JSON of [`Waits`](crate::txn::Waits).
     Waits,
     EndWait(Remedy),
+    Snapshot(SnapshotId, Step),
 }
 
 /// What the rest of the node must know to route a request.

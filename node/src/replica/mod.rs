@@ -340,6 +340,9 @@ impl Replica {
             }
             (NodeRequest::Waits, Some(primary)) => primary.report_waits(ticket),
             (NodeRequest::EndWait(remedy), Some(primary)) => primary.apply_remedy(ticket, remedy),
+            (NodeRequest::Snapshot(id, step), Some(primary)) => {
+                primary.snapshot_step(ticket, id, step)
+            }
             (_, None) => {
                 let error = Error::unavailable("the shard's primary is changing: try again");
                 self.effects.push(Effect::refuse(ticket, error));
@@ -595,6 +598,10 @@ impl Replica {
 
         let changes_directory = matches!(event, Event::Directory(_));
         let rows_before = self.state.rows.active_bytes();
+        let snapshots_effort = match &mut self.transactions {
+            Some(transactions) => transactions.before_apply(&event, &self.state)?,
+            None => 0,
+        };
         let changed = self.state.apply(number, term, event)?;
         self.prepared.follow(&changed);
         self.patience.follow(&changed, self.now.steady_ms);
@@ -613,13 +620,15 @@ impl Replica {
             (None, _) if self.consensus.leading_term() == Some(term) => self.become_primary(term),
             _ => {}
         }
-        Ok(EVENT_BYTES + encoded.len() + self.state.rows.active_bytes().saturating_sub(rows_before))
+        let rows_bytes = self.state.rows.active_bytes().saturating_sub(rows_before);
+        Ok(EVENT_BYTES + encoded.len() + rows_bytes + snapshots_effort)
     }
 
     fn become_primary(&mut self, term: u64) {
         let ledger = &self.state.ledger;
         tracing::info!(term, gtid = %ledger.lineage.gtid(ledger.applied), "became the primary");
-        self.transactions = Some(Transactions::new(self.shard.clone(), term, self.now, ledger));
+        let (shard, snapshot_bytes) = (self.shard.clone(), self.config.snapshot_bytes);
+        self.transactions = Some(Transactions::new(shard, term, self.now, ledger, snapshot_bytes));
         self.set_answer_room(self.answer_room.0);
     }
 

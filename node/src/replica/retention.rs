@@ -45,6 +45,7 @@ mod tests {
             segment_bytes: 1 << 10,
             retain_segments: 2,
             memtable_bytes: 0,
+            snapshot_bytes: 0,
             reserve_bytes: 0,
             seed: 0,
             supported_level: Default::default(),

@@ -50,6 +50,7 @@ mod levels;
 mod once;
 mod requester;
 mod shards;
+pub mod snapshots;
 mod to_primary;
 mod upkeep;
 
@@ -67,19 +68,21 @@ pub use self::levels::Levels;
 pub use self::once::{Once, OwnCore};
 pub use self::requester::{Requester, Sender};
 use self::shards::Shards;
+use self::snapshots::Snapshots;
 pub use self::to_primary::Served;
 use self::to_primary::ToPrimary;
 use crate::metrics::Metrics;
 use crate::replica::NodeRequest;
 use crate::runtime::Handle;
 use crate::security::LiveCredentials;
-use crate::txn::{Conditions, Grant, HomeQuestion, Keyed};
+use crate::txn::{At, Conditions, Grant, HomeQuestion, Keyed};
 
 pub struct Dispatcher {
     primary: Arc<ToPrimary>,
     shards: Shards,
     coordinator: Coordinator<ChargingShards>,
     pub hosted: Hosted,
+    pub snapshots: Snapshots,
     pub levels: Levels,
 }
 
@@ -99,7 +102,8 @@ impl Dispatcher {
         let shards = Shards::new(primary.clone(), credentials);
         let levels = Levels::new(primary.clone());
         let coordinator = Coordinator::new(ChargingShards(shards.clone()));
-        Self { primary, coordinator, hosted: Hosted::new(shards.clone()), shards, levels }
+        let (hosted, snapshots) = (Hosted::new(shards.clone()), Snapshots::new(shards.clone()));
+        Self { primary, coordinator, hosted, snapshots, shards, levels }
     }
 
     /// Starts the tasks that free blocked requests, and that drop what is past its retention.
@@ -142,13 +146,16 @@ impl Dispatcher {
 
     /// The other paths are boxed, so that the common request does not carry their large futures.
     pub async fn answer(&self, request: Request, requester: &Requester) -> Served {
-        let Conditions { grant, keyed, scans, .. } = &requester.conditions;
+        let Conditions { grant, keyed, scans, snapshot, .. } = &requester.conditions;
         if let Some(Err(error)) = grant.as_ref().map(|it| self.check_grant(it, &request, requester))
         {
             return Err(error).into();
         }
         if let Request::Admin(Admin::Members(members)) = &request {
             Box::pin(self.levels.meet_founders(members)).await;
+        }
+        if let Some(at) = snapshot.filter(|at| !self.core_reads_at(*at, &request)) {
+            return Box::pin(self.snapshots.read(request, at, requester)).await;
         }
         let mut served = match (request, keyed, &requester.other_shard) {
             (request, Some(keyed), other) if other.is_some() || self.spans_shards(&request) => {
@@ -190,6 +197,11 @@ impl Dispatcher {
         }
         requester.other_shard.iter().try_for_each(|shard| grant.check_shard(shard))?;
         grant.check(request, self.shard())
+    }
+
+    /// Every other read at a snapshot is turned into requests of this kind.
+    fn core_reads_at(&self, at: At, request: &Request) -> bool {
+        at != At::Now && matches!(request, Request::Transact(_)) && !self.spans_shards(request)
     }
 
     fn spans_shards(&self, request: &Request) -> bool {

@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderValue};
 use xashard_client::SHARD_HEADER;
 use xashard_client::wire::{Extras, Request};
 
-use crate::txn::{Conditions, Tags};
+use crate::txn::{At, Conditions, Tags};
 
 /// Marks a request that a replica has forwarded. It goes no further, so there are no loops.
 pub const FORWARDED_HEADER: &str = "xashard-forwarded";
@@ -23,9 +23,10 @@ pub struct Requester {
 impl Requester {
     /// What must go with `request` if it is sent on.
     pub fn extras(&self, request: &Request) -> Extras {
-        let Conditions { precondition, keyed, scans, .. } = &self.conditions;
+        let Conditions { precondition, keyed, scans, snapshot, .. } = &self.conditions;
         let mut extras = Extras::from(scans.clone());
         extras.idempotency_key = keyed.as_ref().map(|keyed| keyed.key.clone());
+        extras.snapshot = snapshot.and_then(At::taken).map(|id| id.to_string());
         extras.shard = self.other_shard.clone();
         // A read's precondition is judged on its answer.
         if let Some(wanted) = precondition.as_ref().filter(|_| !request.only_reads()) {

@@ -13,6 +13,7 @@ use super::forwarder::own_fault;
 use super::to_primary::ToPrimary;
 use crate::format::Directory;
 use crate::security::LiveCredentials;
+use crate::txn::{At, Authority, Conditions};
 
 /// Below a client's own patience, so that the client hears which shard is down.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -104,7 +105,7 @@ impl Transport for Shards {
         self.call_with(shard, request, Extras::default())
     }
 
-    /// This shard is sent no extras but scans.
+    /// This shard is sent no extras but scans and a snapshot.
     async fn call_with(
         &self,
         shard: &str,
@@ -112,7 +113,10 @@ impl Transport for Shards {
         extras: Extras,
     ) -> Result<Reply, Error> {
         if shard == self.own.shard {
-            return self.own.call_checked_with(request, extras.scans).await.result;
+            let snapshot = extras.snapshot.as_deref().map(At::parse).transpose()?;
+            let conditions =
+                Conditions { scans: extras.scans, snapshot, ..Authority::Checked.into() };
+            return self.own.call_checked_with(request, conditions).await.result;
         }
         self.client(shard)?.call_with(shard, request, extras).await.map_err(own_fault)
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use tokio::time::{Instant, sleep, timeout};
-use xashard_client::wire::{Reply, Request, Role, Scans};
+use xashard_client::wire::{Reply, Request, Role};
 use xashard_client::{Allowance, Endpoint, Error};
 
 use super::forwarder::{BackupChunks, Forwarder, own_fault};
@@ -114,11 +114,11 @@ impl ToPrimary {
 
     /// For the node's own requests, and for those that a home has agreed to.
     pub fn call_checked(&self, request: Request) -> impl Future<Output = Served> {
-        self.call_checked_with(request, Scans::new())
+        self.call_checked_with(request, Authority::Checked.into())
     }
 
-    pub async fn call_checked_with(&self, request: Request, scans: Scans) -> Served {
-        let requester = Conditions { scans, ..Authority::Checked.into() }.into();
+    pub async fn call_checked_with(&self, request: Request, conditions: Conditions) -> Served {
+        let requester = conditions.into();
         self.call(request, &requester).await.unwrap_or_else(|_| {
             Err(Error::unavailable("the branch changed while its home was asked: try again")).into()
         })

@@ -27,6 +27,9 @@ pub struct Settings {
     /// The memory for the engines' caches
     #[arg(long, env = "XASHARD_CACHE_BYTES", default_value_t = 48 << 20, value_parser = value_parser!(u64).range(1 << 20..=1 << 40))]
     pub cache_bytes: u64,
+    /// The memory for the values that snapshots still need; past it, the oldest snapshot ends
+    #[arg(long, env = "XASHARD_SNAPSHOT_BYTES", default_value_t = 48 << 20, value_parser = value_parser!(u64).range(1 << 10..=1 << 40))]
+    pub snapshot_bytes: u64,
     /// Disk space kept for commits, rollbacks and checkpoints; new writes are refused rather than use it
     #[arg(long, env = "XASHARD_RESERVE_BYTES", default_value_t = 48 << 20, value_parser = value_parser!(u64).range(..=1 << 60))]
     pub reserve_bytes: u64,

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use xashard_client::wire::{Home, Reply, Request, Scans};
+use xashard_client::wire::{Home, OWN_SNAPSHOT, Reply, Request, Scans};
 use xashard_client::{Error, Gtid};
 
-use super::{Blocker, Grant, Keyed, Precondition};
+use super::{Blocker, Grant, Keyed, Precondition, SnapshotId};
 
 /// Chosen by the caller, to match an answer to its request. Each gets exactly one answer.
 pub type Ticket = u64;
@@ -36,6 +36,27 @@ pub struct Conditions {
     pub precondition: Option<Box<Precondition>>,
     pub keyed: Option<Box<Keyed>>,
     pub scans: Scans,
+    /// The core takes it only with a `Transact`, and only once it is taken.
+    pub snapshot: Option<At>,
+}
+
+/// The snapshot at which a request reads.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum At {
+    /// One that is yet to be taken, for this request alone.
+    Now,
+    Taken(SnapshotId),
+}
+
+impl At {
+    /// As in [`Extras`](xashard_client::wire::Extras).
+    pub fn parse(text: &str) -> Result<Self, Error> {
+        if text == OWN_SNAPSHOT { Ok(Self::Now) } else { text.parse().map(Self::Taken) }
+    }
+
+    pub fn taken(self) -> Option<SnapshotId> {
+        if let Self::Taken(id) = self { Some(id) } else { None }
+    }
 }
 
 impl Conditions {
@@ -47,7 +68,8 @@ impl Conditions {
 
 impl From<Authority> for Conditions {
     fn from(authority: Authority) -> Self {
-        Self { authority, grant: None, precondition: None, keyed: None, scans: Scans::new() }
+        let (grant, precondition, keyed, scans, snapshot) = Default::default();
+        Self { authority, grant, precondition, keyed, scans, snapshot }
     }
 }
 

@@ -17,6 +17,7 @@ use super::ops::{self, Effort, LOOKUP_EFFORT};
 use super::outbox::{Outbox, PendingReply};
 use super::outcomes::{Outcomes, is_logged_as_rolled_back};
 use super::reads::PlainRead;
+use super::snapshots::{Snapshots, View};
 use super::task::{Ending, OpsTask, Task};
 use super::xid_queue::XidQueue;
 use super::{Grant, KeyedPart, Now, Ticket, admission, entity_tag};
@@ -35,6 +36,7 @@ pub struct Executor {
     pub outbox: Outbox,
     pub outcomes: Outcomes,
     pub decisions: Decisions,
+    pub snapshots: Snapshots,
     /// Prepares that are logged but not applied.
     pub preparing: usize,
     /// Those that have their locks, and wait for a turn with effort left.
@@ -45,8 +47,9 @@ pub struct Executor {
 }
 
 impl Executor {
-    pub fn new(shard: String, now: Now, ledger: &Ledger) -> Self {
+    pub fn new(shard: String, now: Now, ledger: &Ledger, snapshot_bytes: usize) -> Self {
         Self {
+            snapshots: Snapshots::new(snapshot_bytes),
             branches: Branches::restored(ledger, now.steady_ms),
             decisions: Decisions::new(shard.clone(), ledger),
             shard,
@@ -67,6 +70,10 @@ impl Executor {
 
     pub fn has_effort_left(&self) -> bool {
         self.effort_left > 0
+    }
+
+    pub fn spend(&mut self, effort: Effort) {
+        self.effort_left -= effort;
     }
 
     pub fn spend_on_locks(&mut self, locks: usize) {
@@ -331,15 +338,22 @@ impl Executor {
             let tag = state.get(&ops::key_of(op))?.map(|value| entity_tag(&value));
             ran = wanted.check(tag.as_deref());
         }
-        while ran.is_ok() && !task.run.is_done() && self.has_effort_left() {
+        while let Some(op) = task.run.next_op().filter(|_| ran.is_ok() && self.has_effort_left()) {
+            let view = match task.snapshot {
+                Some(id) => self.snapshots.view(id, &op.table, state),
+                None => Ok(View::present(state)),
+            };
             let writes = &mut self.branches.open(owner).writes;
-            ran = task.run.step(state, writes)?.map(|effort| self.effort_left -= effort);
+            ran = match view {
+                Ok(view) => task.run.step(view, writes)?.map(|effort| self.effort_left -= effort),
+                Err(gone) => Err(gone),
+            };
         }
         let has_room = self.outbox.check_room(task.run.memory_bytes, self.runnable_bytes);
         match (ran, has_room) {
             (Err(error), _) => self.fail(owner, ticket, ends_branch, error),
             (_, Err(error)) => self.refuse(owner, ticket, request.task, error),
-            _ if !task.run.is_done() => self.put_off(owner, request),
+            _ if task.run.next_op().is_some() => self.put_off(owner, request),
             _ => self.conclude(owner, ticket, request.task, &state.ledger),
         }
         Ok(())

@@ -9,7 +9,8 @@
 //! 2. An XA verb waits for earlier ones on its XID (`xid_queue`). Then `xa_states` says what it
 //!    does to the branch. Any other request gets a branch of its own, with no XID.
 //! 3. The request becomes a `Task`, which asks the lock table for all its locks at once. If it
-//!    has an idempotency key, that is locked and looked up first (`idempotency`).
+//!    has an idempotency key, that is locked and looked up first (`idempotency`). A read at one of
+//!    the `snapshots` takes no locks.
 //! 4. The `Executor` runs its `ops`. Writes stay in the branch, where nobody else sees them.
 //! 5. If the branch prepares or commits, its writes become one event in the `Outbox`.
 //! 6. Once that is applied, a commit frees its locks and the request is answered.
@@ -53,6 +54,7 @@ mod outbox;
 mod outcomes;
 mod precondition;
 mod reads;
+mod snapshots;
 mod task;
 mod transactions;
 pub mod validate;
@@ -64,14 +66,15 @@ pub use self::admission::{disk_cost, require_level};
 pub use self::answer_size::large_reply_bytes;
 pub use self::blocker::Blocker;
 pub use self::exchange::{
-    Answered, Authority, Conditions, HomeQuestion, Now, Output, Refusal, Ticket,
+    Answered, At, Authority, Conditions, HomeQuestion, Now, Output, Refusal, Ticket,
 };
 pub use self::grant::Grant;
 pub use self::idempotency::{Keyed, KeyedPart};
 pub use self::ops::RESULT_BYTES;
 pub use self::outbox::AfterCommit;
 pub use self::precondition::{Precondition, Tags, entity_tag};
-pub use self::reads::{PlainRead, ROW_OVERHEAD_BYTES};
+pub use self::reads::{PlainRead, ROW_OVERHEAD_BYTES, no_such_key};
+pub use self::snapshots::{HomedBranch, Links, Mark, SnapshotId, Step};
 pub use self::transactions::Transactions;
 pub use self::waits::{Remedy, Wait, Waits};
 

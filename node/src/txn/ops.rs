@@ -8,8 +8,8 @@ use xashard_client::{Code, Error, Json};
 use super::answer_size::result_bytes;
 use super::json_equality::same_json;
 use super::reads::{ROW_OVERHEAD_BYTES, RangeRead, Writes, json, sent_bytes};
+use super::snapshots::View;
 use crate::format::{Lock, Mode, key};
-use crate::store::State;
 
 pub const RESULT_BYTES: usize = 64 << 20;
 
@@ -84,18 +84,19 @@ impl OpsRun {
         self.ops.iter().map(bytes).chain(bounds).sum()
     }
 
-    pub fn is_done(&self) -> bool {
-        self.results.len() == self.ops.len()
+    /// `None` once all have run.
+    pub fn next_op(&self) -> Option<&Op> {
+        self.ops.get(self.results.len())
     }
 
     /// Runs the next op. The outer error is the disk's, the inner the op's.
-    pub fn step(&mut self, state: &State, writes: &mut Writes) -> Result<Result<Effort, Error>> {
+    pub fn step(&mut self, view: View<'_>, writes: &mut Writes) -> Result<Result<Effort, Error>> {
         let (index, mut read_bytes) = (self.results.len(), 0);
         let failed = |code: Code, message: String| {
             Ok(Err(Error::new(code, message).with(|body| body.op = Some(index))))
         };
         let op = &self.ops[index];
-        let (result, write) = match run(op, self.scans.get(&index), state, writes, &mut read_bytes)?
+        let (result, write) = match run(op, self.scans.get(&index), view, writes, &mut read_bytes)?
         {
             Ok(ran) => ran,
             Err(cause) => {
@@ -143,7 +144,7 @@ type Ran = Result<(OpResult, Option<Option<Bytes>>), String>;
 fn run(
     op: &Op,
     extras: Option<&ScanExtras>,
-    state: &State,
+    view: View<'_>,
     writes: &mut Writes,
     read_bytes: &mut usize,
 ) -> Result<Ran> {
@@ -151,7 +152,7 @@ fn run(
     let empty = OpResult::default();
     let current = match &op.action {
         Action::Put { .. } | Action::Scan(_) => None,
-        _ => writes.get(&key_of(op), state)?,
+        _ => writes.get(&key_of(op), view)?,
     };
     *read_bytes = current.as_ref().map_or(0, Bytes::len);
     let found = Some(current.is_some());
@@ -161,8 +162,7 @@ fn run(
             Ok((OpResult { found, value, ..empty }, None))
         }
         (Action::Scan(scan), _) => {
-            let Page { rows, more } =
-                writes.page(RangeRead::new(&op.table, scan, extras), state)?;
+            let Page { rows, more } = writes.page(RangeRead::new(&op.table, scan, extras), view)?;
             Ok((OpResult { rows: Some(rows), more: Some(more), ..empty }, None))
         }
         (Action::Check { equals: None, .. }, None) => Ok((empty, None)),

@@ -11,6 +11,7 @@ use xashard_client::wire::{Page, Reply, Row, Scan, ScanExtras, Scans};
 use xashard_client::{Code, Error, Json};
 
 use super::answer_size::SMALL_ANSWER_BYTES;
+use super::snapshots::View;
 use crate::format::{Lock, Mode, RowWrite, key};
 use crate::store::{Direction, State, overlay};
 
@@ -34,8 +35,8 @@ impl Writes {
         self.rows.is_empty()
     }
 
-    pub fn get(&self, key: &[u8], state: &State) -> Result<Option<Bytes>> {
-        self.rows.get(key).map_or_else(|| state.get(key), |own| Ok(own.clone()))
+    pub fn get(&self, key: &[u8], view: View<'_>) -> Result<Option<Bytes>> {
+        self.rows.get(key).map_or_else(|| view.get(key), |own| Ok(own.clone()))
     }
 
     /// With `None` it takes the branch's write back. Returns the write that it replaces.
@@ -49,7 +50,7 @@ impl Writes {
         }
     }
 
-    pub fn page(&mut self, range: RangeRead, state: &State) -> Result<Page> {
+    pub fn page(&mut self, range: RangeRead, view: View<'_>) -> Result<Page> {
         let (Range { start, end }, known) = (range.keys.clone(), self.known_empty.clone());
         let table = key::split(&start).0;
         let first_key = |page: &Page| page.rows.first().map(|row| row.key.clone());
@@ -57,14 +58,14 @@ impl Writes {
         if range.direction == Direction::Forward {
             let empty = if known.contains(&start) { known } else { start.clone()..start.clone() };
             let keys = empty.end.clone().min(end.clone())..end.clone();
-            page = self.page_of(&RangeRead { keys, ..range }, state)?;
+            page = self.page_of(&RangeRead { keys, ..range }, view)?;
             let reached = first_key(&page).map_or(end, |first| key::join(table, &first));
             self.known_empty = empty.start..empty.end.max(reached);
         } else {
             let adjoins = known.start < end && end <= known.end;
             let empty = if adjoins { known } else { end.clone()..end };
             let keys = start.clone()..empty.start.clone().max(start.clone());
-            page = self.page_of(&RangeRead { keys, ..range }, state)?;
+            page = self.page_of(&RangeRead { keys, ..range }, view)?;
             let past = |first: String| key::join(table, &(first + "\0"));
             let reached = first_key(&page).map_or(start.clone(), past);
             self.known_empty = empty.start.min(reached)..empty.end;
@@ -80,14 +81,14 @@ impl Writes {
         self.rows.into_iter().collect()
     }
 
-    fn page_of(&self, range: &RangeRead, state: &State) -> Result<Page> {
+    fn page_of(&self, range: &RangeRead, view: View<'_>) -> Result<Page> {
         let RangeRead { ref keys, direction, limit } = *range;
         let own = self.rows.range::<Bytes, _>(keys.clone()).map(|(key, value)| {
             self.passed_bytes.update(|passed| passed + ROW_OVERHEAD_BYTES);
             (key::split(key).1, value.as_deref())
         });
         let (mut rows, mut bytes) = (Vec::new(), 0);
-        for row in overlay(direction.along(own), state.scan(keys, direction)?, direction) {
+        for row in overlay(direction.along(own), view.scan(keys, direction)?, direction) {
             let (key, value) = row?;
             let key = String::from_utf8(key.to_vec())?;
             bytes += sent_bytes(&key, value.len());
@@ -161,15 +162,20 @@ impl PlainRead {
     pub fn run(&self, state: &State) -> Result<Result<Reply, Error>> {
         let key = match self {
             Self::Key(key) => key,
-            Self::Range(range) => return Ok(Ok(Writes::default().page_of(range, state)?.into())),
+            Self::Range(range) => {
+                return Ok(Ok(Writes::default().page_of(range, View::present(state))?.into()));
+            }
         };
         if let Some(value) = state.get(key)? {
             return Ok(Ok(json(&value)?.into()));
         }
         let (table, key) = key::split(key);
-        let message = format!("table {table:?} has no key {:?}", String::from_utf8_lossy(key));
-        Ok(Err(Error::new(Code::NotFound, message)))
+        Ok(Err(no_such_key(table, &String::from_utf8_lossy(key))))
     }
+}
+
+pub fn no_such_key(table: &str, key: &str) -> Error {
+    Error::new(Code::NotFound, format!("table {table:?} has no key {key:?}"))
 }
 
 /// The most that a row takes in an answer, where its key is escaped.

@@ -7,7 +7,7 @@ use super::footprints::Footprint;
 use super::ops::OpsRun;
 use super::reads::PlainRead;
 use super::xa_states::Phase;
-use super::{Conditions, Keyed, Precondition};
+use super::{At, Conditions, Keyed, Precondition, SnapshotId};
 use crate::format::{EngineKind, Ledger, Lock, Mode, key};
 
 pub enum Task {
@@ -28,6 +28,7 @@ pub struct OpsTask {
     /// On the key of the first op.
     pub precondition: Option<Box<Precondition>>,
     pub keyed: Option<Box<Keyed>>,
+    pub snapshot: Option<SnapshotId>,
     /// The phase and the ends owed to go back to, if the request is refused. `None` if it started
     /// its branch.
     pub before: Option<(Phase, u32)>,
@@ -41,7 +42,7 @@ pub enum Ending {
 impl OpsTask {
     pub fn new(ops: Vec<Op>, ending: Option<Ending>, before: Option<(Phase, u32)>) -> Self {
         let (reports, run) = (!ops.is_empty(), OpsRun::new(ops, before.is_some()));
-        Self { run, reports, ending, precondition: None, keyed: None, before }
+        Self { run, reports, ending, precondition: None, keyed: None, snapshot: None, before }
     }
 
     pub fn of(work: Work, before: Option<(Phase, u32)>) -> Self {
@@ -52,7 +53,9 @@ impl OpsTask {
         Self::new(work.ops, ending, before)
     }
 
-    pub fn under(mut self, Conditions { precondition, keyed, scans, .. }: Conditions) -> Task {
+    pub fn under(mut self, conditions: Conditions) -> Task {
+        let Conditions { precondition, keyed, scans, snapshot, .. } = conditions;
+        self.snapshot = snapshot.and_then(At::taken);
         (self.precondition, self.keyed, self.run.scans) = (precondition, keyed, scans);
         // A branch that goes on holds its key already.
         let is_first = self.keyed.is_some() && self.before.is_none();
@@ -78,6 +81,7 @@ impl Task {
 
     pub fn locks(&self, xid: Option<&Xid>) -> Vec<Lock> {
         match self {
+            Self::Ops(OpsTask { snapshot: Some(_), .. }) => Vec::new(),
             Self::Ops(task) => {
                 let decides = self.decision().and(xid).map(|xid| Lock::decision(&xid.gtrid()));
                 task.run.locks().chain(decides).collect()

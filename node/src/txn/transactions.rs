@@ -19,16 +19,24 @@ use super::task::{Ending, OpsTask, Task};
 use super::xa_states::{self, LoggedStep, OpenStep, Phase, is_fresh_start};
 use super::xid_queue::XaCall;
 use super::{
-    Blocker, Conditions, Grant, Now, Output, PlainRead, Refusal, Remedy, Ticket, expiry, waits,
+    Blocker, Conditions, Grant, Now, Output, PlainRead, Refusal, Remedy, SnapshotId, Step, Ticket,
+    expiry, waits,
 };
 use crate::format::{Event, Ledger, Outcome};
 use crate::store::State;
+
+const WAITING_STEPS: usize = 10_000;
+
+enum Lockless {
+    Request(Box<Request>, Option<Arc<Grant>>),
+    Snapshot(SnapshotId, Step),
+}
 
 pub struct Transactions {
     term: u64,
     executor: Executor,
     /// Requests that take no locks, but may take work: they too wait for a turn with effort left.
-    lockless: VecDeque<(Ticket, Request, Option<Arc<Grant>>)>,
+    lockless: VecDeque<(Ticket, Lockless)>,
     spare_bytes: i64,
     /// The steady time up to which the receipts' age is logged.
     receipts_aged_ms: u64,
@@ -36,8 +44,8 @@ pub struct Transactions {
 
 impl Transactions {
     /// `ledger` must have every event of earlier terms.
-    pub fn new(shard: String, term: u64, now: Now, ledger: &Ledger) -> Self {
-        let executor = Executor::new(shard, now, ledger);
+    pub fn new(shard: String, term: u64, now: Now, ledger: &Ledger, snapshot_bytes: usize) -> Self {
+        let executor = Executor::new(shard, now, ledger, snapshot_bytes);
         Self {
             term,
             executor,
@@ -126,7 +134,8 @@ impl Transactions {
                 return Ok(());
             }
             lockless => {
-                self.lockless.push_back((ticket, lockless, conditions.table_grant().cloned()));
+                let grant = conditions.table_grant().cloned();
+                self.lockless.push_back((ticket, Lockless::Request(Box::new(lockless), grant)));
                 return self.settle(state);
             }
         };
@@ -142,6 +151,7 @@ impl Transactions {
     /// Begins a turn, with the work that earlier ones put off.
     pub fn resume(&mut self, state: &State) -> Result<()> {
         self.executor.begin_turn();
+        self.executor.snapshots.tidy(self.executor.now);
         self.settle(state)
     }
 
@@ -161,6 +171,12 @@ impl Transactions {
     /// The oldest event proposed. Apply it, then call [`Self::applied`].
     pub fn next_committed(&mut self) -> Option<(Event, AfterCommit)> {
         self.executor.outbox.next_committed()
+    }
+
+    /// Tell it of every event, its own or not, just before that is applied. Gives the effort that this took.
+    pub fn before_apply(&mut self, event: &Event, state: &State) -> Result<usize> {
+        let effort = self.executor.snapshots.before_apply(event, state, self.executor.now)?;
+        Ok(effort.unsigned_abs())
     }
 
     pub fn applied(&mut self, after: AfterCommit, state: &State) -> Result<()> {
@@ -257,6 +273,18 @@ impl Transactions {
         }
     }
 
+    /// The step waits for a turn with effort left.
+    pub fn snapshot_step(&mut self, ticket: Ticket, id: SnapshotId, step: Step) {
+        match self.lockless.len() < WAITING_STEPS {
+            true => self.lockless.push_back((ticket, Lockless::Snapshot(id, step))),
+            false => {
+                let error =
+                    Error::overloaded("too many requests wait for the primary: try again shortly");
+                self.executor.outbox.send(ticket, Err(error.into()))
+            }
+        }
+    }
+
     /// It does nothing if that wait has ended.
     pub fn apply_remedy(&mut self, ticket: Ticket, remedy: Remedy) {
         let (executor, Remedy { term, branch, turn, rolls_back }) = (&mut self.executor, remedy);
@@ -310,8 +338,18 @@ impl Transactions {
                 did_some = true;
             }
             did_some |= self.executor.run_next(state)?;
-            if let Some((ticket, request, grant)) = self.lockless.pop_front() {
-                self.answer_without_locks(ticket, request, grant.as_deref(), state)?;
+            if let Some((ticket, lockless)) = self.lockless.pop_front() {
+                match lockless {
+                    Lockless::Request(request, grant) => {
+                        self.answer_without_locks(ticket, *request, grant.as_deref(), state)?
+                    }
+                    Lockless::Snapshot(id, step) => {
+                        let executor = &mut self.executor;
+                        executor.spend(executor.snapshots.effort_of(&step, &state.ledger));
+                        let answer = executor.snapshots.step(id, step, state, executor.now)?;
+                        executor.answer_read(ticket, answer.map(Reply::from));
+                    }
+                }
                 did_some = true;
             }
         }

@@ -8,6 +8,7 @@ use xashard_client::wire::{
 };
 use xashard_client::{Address, Code, Error, Json, Xid};
 
+use super::ops::is_exclusive;
 use super::{Authority, Conditions};
 
 const NAME_BYTES: usize = 64;
@@ -22,6 +23,9 @@ pub fn request(request: &Request, conditions: &Conditions, shard: &str) -> Check
     match request {
         Request::Xa(xid, verb) => self::verb(xid, verb, authority, shard),
         Request::Transact(body) => {
+            if conditions.snapshot.is_some() {
+                only_reads(&body.ops, conditions)?;
+            }
             ops(&body.ops, Some(shard)).and(wait("lock_wait_ms", body.lock_wait_ms))
         }
         Request::Get { table, key, .. } | Request::Delete { table, key } => {
@@ -49,6 +53,16 @@ pub fn begin(body: &Begin) -> Checked {
 /// For ops that may name any shard.
 pub fn ops_of_all_shards(all: &[Op], extras: &Scans) -> Checked {
     scans(extras).and(ops(all, None))
+}
+
+/// For ops that are to run at a snapshot.
+pub fn only_reads(all: &[Op], conditions: &Conditions) -> Checked {
+    require(conditions.keyed.is_none(), "a snapshot is only read: leave the Idempotency-Key out")?;
+    all.iter().position(is_exclusive).map_or(Ok(()), |index| {
+        let message =
+            format!("op {index} writes, or reads `for_update`, but a snapshot is only read");
+        Err(Error::invalid(message).with(|error| error.op = Some(index)))
+    })
 }
 
 fn timeout(timeout_ms: Option<u64>) -> Checked {

@@ -20,6 +20,7 @@ mod other_shards;
 mod outcomes;
 mod overload;
 mod scans;
+mod snapshots;
 mod states;
 mod support;
 mod tls;

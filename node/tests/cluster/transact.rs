@@ -127,3 +127,26 @@ async fn a_transaction_may_span_several_commands() {
     assert_fails(cluster.cli(&["commit", &id]).await, 1, "XA_RB");
     assert_eq!(both_values(&cluster, "k").await, [Some(-1), Some(1)]);
 }
+
+#[tokio::test]
+async fn the_commands_that_read_take_a_snapshot() {
+    let cluster = two_shards().start().await;
+    let run = |arguments: &[&str]| {
+        let mut command = Command::new(BINARY);
+        command.args(arguments).args(["--url", &cluster.replicas[0].url]).output().unwrap()
+    };
+    printed(transact(&cluster, &[], CREDIT));
+    let token = printed(run(&["snapshot"]));
+    printed(transact(&cluster, &[], CREDIT));
+    let then = ["--shard", "west", "--snapshot", token.trim()];
+    let get = [&["get", "t", "k"], &then[..]].concat();
+    assert_eq!(printed(run(&get)), "1\n");
+    assert!(printed(run(&[&["scan", "t"], &then[..]].concat())).ends_with("k    1\n"));
+    assert!(printed(run(&[&["export", "t"], &then[..]].concat())).contains(r#""value":1"#));
+    assert!(printed(run(&[&["export", "t"], &then[..3]].concat())).contains(r#""value":2"#));
+    let read = printed(transact(&cluster, &then, r#"{"op": "get", "table": "t", "key": "k"}"#));
+    assert!(read.ends_with("1\nread at one instant\n"), "{read}");
+
+    printed(run(&["snapshot", "--release", token.trim()]));
+    assert_eq!(run(&get).status.code(), Some(1));
+}

@@ -28,6 +28,7 @@ impl Lone {
     pub fn open(dir: &Path) -> Result<Self> {
         let folder = Folder::create(dir, 1 << 20)?;
         let config = Config {
+            snapshot_bytes: 1 << 20,
             name: "east-0".into(),
             url: "http://127.0.0.1:7400".into(),
             segment_bytes: SEGMENT_BYTES,

@@ -24,6 +24,7 @@ pub enum Kind {
     PlainRead,
     /// It must see this event.
     StaleRead(u64),
+    Snapshot,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -90,6 +91,7 @@ impl History {
         let committed = self.check_atomicity(&writers);
         self.check_serializability(&writers, &committed);
         self.check_stale_reads(&writers);
+        self.check_snapshots(&writers, &committed);
     }
 
     /// All of an entry's writes are committed once, or none is. Tells which entries took effect.
@@ -122,7 +124,8 @@ impl History {
         }
         let mut spans = Vec::new();
         for (number, entry) in self.0.iter().enumerate() {
-            let counts = committed[number] && !matches!(entry.kind, Kind::StaleRead(_));
+            let counts =
+                committed[number] && !matches!(entry.kind, Kind::StaleRead(_) | Kind::Snapshot);
             for (item, seen) in &entry.reads {
                 let mut missed = writers.after(item, *seen).iter();
                 let next = missed.find(|(_, writer)| !entry.may_pass(&self.0[*writer]));
@@ -139,6 +142,42 @@ impl History {
         if let Some(cycle) = order.cycle() {
             let entries: Vec<_> = cycle.iter().map(|&number| (number, &self.0[number])).collect();
             panic!("no serial order has each of these after the next: {entries:?}");
+        }
+    }
+
+    /// A snapshot misses nothing that was acknowledged before it began, nor any part of what it shows,
+    /// nor anything that this rests on. An outside manager's branches each stand alone.
+    fn check_snapshots(&self, writers: &Writers, committed: &[bool]) {
+        let is_own = |number: &usize| self.0[*number].kind == Kind::Transaction;
+        let own_after = |item, seen| writers.after(item, seen).iter().map(|it| it.1).filter(is_own);
+        let mut order = Order::new(self.0.len());
+        for item in writers.0.keys() {
+            let own = Vec::from_iter(own_after(item, None));
+            own.windows(2).for_each(|pair| order.require(pair[0], pair[1]));
+        }
+        let has_written = |number: &usize| committed[*number] && !self.0[*number].writes.is_empty();
+        for number in (0..self.0.len()).filter(is_own).filter(has_written) {
+            for (item, seen) in &self.0[number].reads {
+                seen.filter(is_own).into_iter().for_each(|writer| order.require(writer, number));
+                own_after(item, *seen).take(1).for_each(|writer| order.require(number, writer));
+            }
+        }
+        for (number, entry) in self.0.iter().enumerate().filter(|(_, it)| it.kind == Kind::Snapshot)
+        {
+            let mut due =
+                Vec::from_iter(entry.reads.iter().filter_map(|(_, seen)| seen.filter(is_own)));
+            let is_earlier = |other: &usize| {
+                self.0[*other].acknowledged_us().is_some_and(|at| at < entry.began_us)
+            };
+            due.extend((0..self.0.len()).filter(is_earlier));
+            let is_due = order.up_to(due);
+            for (item, seen) in &entry.reads {
+                let missed = writers.after(item, *seen).iter().find(|(_, writer)| is_due[*writer]);
+                assert!(
+                    missed.is_none(),
+                    "snapshot #{number} misses {missed:?} of {item:?}: {entry:?}"
+                );
+            }
         }
     }
 
@@ -233,6 +272,31 @@ mod tests {
     #[should_panic(expected = "must be atomic")]
     fn half_a_commit_is_found() {
         check(vec![Entry { fate: Fate::Unknown, ..entry([0, 5], &[], &["x", "y"]) }], &[("x", 0)]);
+    }
+
+    fn snapshot(reads: Reads<'_>) -> Entry {
+        Entry { kind: Kind::Snapshot, ..entry([1, 9], reads, &[]) }
+    }
+
+    #[test]
+    #[should_panic(expected = "misses")]
+    fn a_snapshot_with_half_a_transaction_is_found() {
+        let torn = snapshot(&[("x", Some(0)), ("y", None)]);
+        check(vec![entry([2, 3], &[], &["x", "y"]), torn], &[("x", 0), ("y", 0)]);
+    }
+
+    #[test]
+    #[should_panic(expected = "misses")]
+    fn so_is_one_with_an_effect_and_not_its_cause() {
+        let (cause, effect) =
+            (entry([2, 3], &[], &["x"]), entry([4, 5], &[("x", Some(0))], &["y"]));
+        check(vec![cause, effect, snapshot(&[("x", None), ("y", Some(1))])], &[("x", 0), ("y", 1)]);
+    }
+
+    #[test]
+    #[should_panic(expected = "misses")]
+    fn so_is_one_that_is_older_than_its_request() {
+        check(vec![entry([0, 0], &[], &["x"]), snapshot(&[("x", None)])], &[("x", 0)]);
     }
 
     #[test]

@@ -42,6 +42,17 @@ impl Order {
         }
     }
 
+    /// For each node, whether it is one of `last` or must come before one.
+    pub fn up_to(&self, mut last: Vec<usize>) -> Vec<bool> {
+        let mut is_reached = vec![false; self.predecessors.len()];
+        while let Some(node) = last.pop() {
+            if !std::mem::replace(&mut is_reached[node], true) {
+                last.extend(&self.predecessors[node]);
+            }
+        }
+        is_reached
+    }
+
     /// Transactions of which each must come after the next, and the last after the first.
     pub fn cycle(&self) -> Option<Vec<usize>> {
         let mut visits = vec![Visit::New; self.predecessors.len()];

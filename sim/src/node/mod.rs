@@ -26,6 +26,7 @@ pub struct Settings {
     pub segment_bytes: u64,
     pub retain_segments: usize,
     pub memtable_bytes: usize,
+    pub snapshot_bytes: usize,
     pub reserve_bytes: u64,
     /// The longest that a group commit usually takes.
     pub sync_us: u64,
@@ -41,6 +42,7 @@ impl Default for Settings {
             segment_bytes: 2 << 10,
             retain_segments: 0,
             memtable_bytes: 2 << 10,
+            snapshot_bytes: 1 << 20,
             reserve_bytes: 1 << 20,
             sync_us: 2 * MS,
             stalls: 0.0,
@@ -167,6 +169,7 @@ impl Node {
             segment_bytes,
             retain_segments,
             memtable_bytes,
+            snapshot_bytes: self.settings.snapshot_bytes,
             reserve_bytes,
             seed: fastrand::u64(..),
             supported_level: self.supported_level.get(),

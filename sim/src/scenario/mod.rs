@@ -1,5 +1,6 @@
 //! A random run: work under faults, then healing, then the checks.
 
+mod audits;
 mod bystanders;
 mod faults;
 mod manager;
@@ -38,6 +39,8 @@ pub struct Report {
     pub acknowledged: usize,
     /// Requests with an idempotency key that committed.
     pub receipts: usize,
+    /// Those that were taken and read.
+    pub snapshots: usize,
     pub events: usize,
     pub simulated_ms: u64,
     /// Of every event in the logs, and of the randomness that was used up.
@@ -65,6 +68,11 @@ pub async fn run() -> Report {
         attempted: history.0.len(),
         acknowledged: fates.filter(|fate| matches!(fate, Fate::Acknowledged(_))).count(),
         receipts: truth.receipts.len(),
+        snapshots: history
+            .0
+            .iter()
+            .filter(|it| it.kind == Kind::Snapshot && !it.reads.is_empty())
+            .count(),
         events: records.len(),
         simulated_ms: clock::now_us() / MS,
         fingerprint: hasher.finish() ^ fastrand::u64(..),
@@ -74,6 +82,7 @@ pub async fn run() -> Report {
 async fn build() -> World {
     let names = &["east", "west", "north"][..pick(&[2, 2, 3])];
     let is_calm = chance(0.1);
+    let lowest_level = pick(&[Level::ONE, Level::ONE, Level::HIGHEST]);
     let shards = join_all(names.iter().map(async |name| {
         let settings = Settings {
             segment_bytes: pick(&[1 << 10, 2 << 10, 8 << 10]),
@@ -81,7 +90,8 @@ async fn build() -> World {
             memtable_bytes: pick(&[1 << 10, 4 << 10, 64 << 10]),
             sync_us: pick(&[MS / 2, 4 * MS, 20 * MS]),
             stalls: if is_calm { 0.0 } else { pick(&[0.0, 0.0, 0.005]) },
-            level: pick(&[Level::ONE, Level::ONE, Level::HIGHEST]),
+            snapshot_bytes: pick(&[16 << 10, 1 << 20, 1 << 20]),
+            level: pick(&[lowest_level, lowest_level, Level::HIGHEST]),
             ..Settings::default()
         };
         trace!("{name} has {settings:?}");
@@ -124,6 +134,7 @@ async fn work(world: &Rc<World>) {
         clock::spawn(upkeep::age_receipts(world.clone(), shard.clone()));
     }
     tasks.push(start(repeats::run(world.clone(), pause_ms)));
+    tasks.push(start(audits::run(world.clone())));
     if !world.is_calm {
         tasks.extend(start_trouble(world));
     }

@@ -9,5 +9,6 @@ mod levels;
 mod members;
 mod resolution;
 mod seeds;
+mod snapshots;
 mod steps;
 mod windows;

@@ -5,12 +5,14 @@ use std::ops::Range;
 use xashard_sim::{scenario, simulate};
 
 fn run(seeds: Range<u64>) {
-    let mut receipts = 0;
+    let (mut receipts, mut snapshots) = (0, 0);
     for seed in seeds {
         println!("seed {seed}");
-        receipts += simulate(seed, scenario::run()).receipts;
+        let report = simulate(seed, scenario::run());
+        (receipts, snapshots) = (receipts + report.receipts, snapshots + report.snapshots);
     }
     assert!(receipts > 200, "only {receipts} requests with a key committed");
+    assert!(snapshots > 200, "only {snapshots} snapshots were read");
 }
 
 #[test]

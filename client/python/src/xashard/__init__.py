@@ -5,7 +5,7 @@ All logic is written once, as coroutines over a `Network`. `AsyncClient` gives t
 """
 
 from . import ops
-from ._blocking import Client, Transaction
+from ._blocking import Client, Snapshot, Transaction
 from ._client import AsyncClient
 from ._errors import (
     AccessDenied,
@@ -14,14 +14,17 @@ from ._errors import (
     OutcomeUnknown,
     Refused,
     RolledBack,
+    SnapshotGone,
     Unavailable,
 )
+from ._snapshot import AsyncSnapshot
 from ._transaction import AsyncTransaction
 from .ops import Op, Page, Row
 
 __all__ = [
     "AccessDenied",
     "AsyncClient",
+    "AsyncSnapshot",
     "AsyncTransaction",
     "Client",
     "ConstraintFailed",
@@ -32,6 +35,8 @@ __all__ = [
     "Refused",
     "RolledBack",
     "Row",
+    "Snapshot",
+    "SnapshotGone",
     "Transaction",
     "Unavailable",
     "ops",

@@ -7,6 +7,7 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar, cast
 from ._client import AsyncClient
 from ._input import Ca
 from ._network import BlockingNetwork
+from ._snapshot import AsyncSnapshot
 from ._store import AsyncStore
 from ._transaction import AsyncTransaction
 
@@ -88,6 +89,29 @@ class Transaction(_Store):
     rollback = _blocking(AsyncTransaction.rollback)
 
 
+class Snapshot(_Store):
+    """Taken when its `with` block begins, and released when that ends. It refuses writes."""
+
+    _inner: AsyncSnapshot
+
+    def __init__(self, inner: AsyncSnapshot) -> None:
+        self._inner = inner
+
+    @property
+    def token(self) -> str:
+        """What other programs can read at, while the block lasts."""
+        return self._inner.token
+
+    def __enter__(self) -> Self:
+        _finish(self._inner.__aenter__())
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _finish(self._inner.__aexit__())
+
+    run = _blocking(AsyncSnapshot.run)
+
+
 class Client(_Store):
     """As `AsyncClient`, but each call blocks. Threads may share it."""
 
@@ -136,6 +160,12 @@ class Client(_Store):
     ) -> Transaction:
         """A transaction for one `with` block, which must end within `timeout` seconds."""
         return Transaction(self._inner.transaction(timeout=timeout, lock_wait=lock_wait))
+
+    def snapshot(
+        self, *, ttl: float | None = None, shards: Iterable[str] | None = None
+    ) -> Snapshot:
+        """One instant of all `shards` for one `with` block, kept for `ttl` seconds at most."""
+        return Snapshot(self._inner.snapshot(ttl=ttl, shards=shards))
 
     def retry(
         self,

@@ -11,6 +11,7 @@ from ._errors import Error, Refused
 from ._network import AsyncNetwork, BlockingNetwork
 from ._replicas import Replicas
 from ._sender import Repeat, Request, Sender
+from ._snapshot import AsyncSnapshot
 from ._store import AsyncStore, Batch
 from ._transaction import AsyncTransaction, settle
 from .ops import Op
@@ -95,6 +96,12 @@ class AsyncClient(AsyncStore):
         return AsyncTransaction(
             self._sender, timeout, self._lock_wait if lock_wait is None else lock_wait
         )
+
+    def snapshot(
+        self, *, ttl: float | None = None, shards: Iterable[str] | None = None
+    ) -> AsyncSnapshot:
+        """One instant of all `shards` for one `with` block, kept for `ttl` seconds at most."""
+        return AsyncSnapshot(self._sender, ttl, shards)
 
     async def retry(
         self,

@@ -39,6 +39,10 @@ class ConstraintFailed(RolledBack):
     """An `insert`, `add` or `check` did not hold, and the transaction is undone."""
 
 
+class SnapshotGone(RolledBack):
+    """The snapshot is no longer kept. Take another, and read it all again."""
+
+
 class Unavailable(Error):
     """No replica took the request in time. It had no effect."""
 

@@ -8,7 +8,7 @@ import enum
 import itertools
 import random
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from . import _json
@@ -17,6 +17,7 @@ from ._network import Network
 from ._replicas import Replicas
 
 # Below this level a shard refuses a request that has an Idempotency-Key.
+_HASTY_SECONDS = 3.0
 _LEVEL_OF_KEYS = 2
 _REQUEST_BYTES = 16 << 20
 
@@ -96,6 +97,11 @@ class Sender:
         advice = "ask with settle" if request.key is None else "repeat it with its key"
         later = "" if error is doubt else f"; a repeat then failed ({error})"
         raise _unknown(doubt, request.key, advice, later) from error
+
+    def hasty(self) -> "Sender":
+        """For cleaning up after a block, which must not hold up an exception for long."""
+        timeout, patience = min(self.timeout, _HASTY_SECONDS), min(self.patience, _HASTY_SECONDS)
+        return replace(self, timeout=timeout, patience=patience)
 
     async def pause(self, tries: int) -> None:
         await self.network.sleep(random.uniform(0.5, 1) * min(0.02 * 2 ** min(tries, 6), 1))

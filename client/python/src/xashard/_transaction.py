@@ -1,6 +1,5 @@
 """A transaction in several requests."""
 
-import dataclasses
 import threading
 from collections.abc import Iterable
 from contextlib import suppress
@@ -12,8 +11,6 @@ from ._sender import Repeat, Request, Sender
 from ._store import AsyncStore, Batch
 from .ops import Op
 
-# A rollback only frees locks sooner than the timeout would, so it must not hold its caller up.
-_ROLLBACK_SECONDS = 3.0
 
 
 class AsyncTransaction(AsyncStore):
@@ -141,13 +138,8 @@ async def _commit(sender: Sender, id: str) -> None:
 
 
 async def _roll_back(sender: Sender, id: str) -> None:
-    hasty = dataclasses.replace(
-        sender,
-        timeout=min(sender.timeout, _ROLLBACK_SECONDS),
-        patience=min(sender.patience, _ROLLBACK_SECONDS),
-    )
     with sender.network.shield(), suppress(Error):
-        await hasty.send(Request("POST", _path(id, "rollback"), Repeat.FREELY))
+        await sender.hasty().send(Request("POST", _path(id, "rollback"), Repeat.FREELY))
 
 
 def _path(id: str, verb: str) -> str:

@@ -38,6 +38,7 @@ var sections = []section{
 	{"idempotency", (*bench).idempotency},
 	{"kept", (*bench).kept},
 	{"abandoned", (*bench).abandoned},
+	{"snapshots", (*bench).snapshots},
 	{"import", (*bench).importing},
 	{"idle", (*bench).idle},
 	{"scale", (*bench).scale},

@@ -7,7 +7,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use indicatif::ProgressBar;
 use xashard_client::limits::SCAN_ROWS;
-use xashard_client::wire::{Consistency, Page, Reply, Request, Row, Scan, TableList};
+use xashard_client::wire::{
+    Consistency, Extras, NewSnapshot, OWN_SNAPSHOT, Page, Reply, Request, Row, Scan, TableList,
+};
 use xashard_client::{Code, Error};
 
 use super::rows::one_line;
@@ -17,9 +19,12 @@ use crate::cli::input::is_standard;
 use crate::cli::output::{printable_json, printable_lines};
 use crate::cli::progress;
 use crate::cli::remote::{OnShard, Remote};
+use crate::cli::snapshot::AtSnapshot;
 
 /// The brace or quote that closes a row, and the line's end.
 const ROW_END_BYTES: usize = 2;
+/// The longest that the snapshot of an export that was killed stays.
+const SNAPSHOT_TTL_MS: u64 = 3_600_000;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -35,6 +40,8 @@ pub struct Options {
     prefix: Option<String>,
     #[command(flatten)]
     on: OnShard,
+    #[command(flatten)]
+    at: AtSnapshot,
     #[command(flatten)]
     patience: Patience,
     /// What stands between cells. By default a comma, or a tab in a .tsv file
@@ -68,11 +75,28 @@ struct Export<'a> {
     layout: Layout,
 }
 
-pub async fn run(remote: &Remote, options: Options) -> Result<()> {
+pub async fn run(remote: &Remote, mut options: Options) -> Result<()> {
+    if options.at.snapshot.as_deref() != Some(OWN_SNAPSHOT) {
+        return export(remote, &options).await;
+    }
+    // All pages must share it.
+    let shard = match &options.on.shard {
+        Some(shard) => shard.clone(),
+        None => remote.endpoint.status().await?.shard,
+    };
+    let new = NewSnapshot::new(Some(SNAPSHOT_TTL_MS), Some(vec![shard]));
+    let token = remote.endpoint.snapshot(&new).await?.token;
+    options.at.snapshot = Some(token.clone());
+    let exported = export(remote, &options).await;
+    remote.endpoint.release_snapshot(&token).await.ok();
+    exported
+}
+
+async fn export(remote: &Remote, options: &Options) -> Result<()> {
     let (layout, file) = (options.layout()?, &options.file);
     let shard = Failover::new(remote, options.patience).await?;
     shard.prefer_primary().await;
-    let export = Export { options: &options, shard, layout };
+    let export = Export { options, shard, layout };
     if is_standard(file) {
         return match export.write(&mut io::stdout(), io::stdout().is_terminal()).await {
             // The reader, such as `head`, has all that it wants.
@@ -155,10 +179,11 @@ impl Export<'_> {
     async fn page(&self, scan: &Scan) -> Result<Page, Error> {
         let (table, consistency) = (&self.options.table, Consistency::Linearizable);
         let request = Request::Scan { table: table.clone(), scan: scan.clone(), consistency };
-        let page = Page::try_from(self.read(request).await?)?;
+        let Options { on, at, .. } = self.options;
+        let page = Page::try_from(self.read(request, at.add_to(on.extras())).await?)?;
         // A scan finds a mistyped or dropped table empty.
         if page.rows.is_empty() {
-            let list = TableList::try_from(self.read(Request::Tables).await?)?;
+            let list = TableList::try_from(self.read(Request::Tables, on.extras()).await?)?;
             if list.tables.iter().all(|listed| listed.name != *table) {
                 let message = format!("there is no table {table:?}: see `xashard tables`");
                 return Err(Error::new(Code::NotFound, message));
@@ -167,11 +192,10 @@ impl Export<'_> {
         Ok(page)
     }
 
-    async fn read(&self, request: Request) -> Result<Reply, Error> {
-        let on = &self.options.on;
+    async fn read(&self, request: Request, extras: Extras) -> Result<Reply, Error> {
         self.shard
             .insist(async |replica| {
-                let reply = replica.call_with(request.clone(), on.extras()).await;
+                let reply = replica.call_with(request.clone(), extras.clone()).await;
                 reply.map_err(|error| {
                     error.with(|error| error.safe_to_retry = error.code == Code::Unavailable)
                 })

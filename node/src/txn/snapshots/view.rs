@@ -1,0 +1,48 @@
+//! The rows that a read sees: the present ones, or those of a snapshot.
+
+use std::ops::Range;
+
+use anyhow::Result;
+use bytes::Bytes;
+
+use super::pins::Rows;
+use super::undo::Undo;
+use crate::format::key;
+use crate::store::engine::RowIter;
+use crate::store::{Direction, State, overlay};
+
+#[derive(Clone, Copy)]
+pub struct View<'a> {
+    pub(super) state: &'a State,
+    pub(super) past: Option<Past<'a>>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Past<'a> {
+    pub undo: &'a Undo,
+    pub event: u64,
+    pub committed: &'a Rows,
+}
+
+impl<'a> View<'a> {
+    pub fn present(state: &'a State) -> Self {
+        Self { state, past: None }
+    }
+
+    pub fn get(self, key: &[u8]) -> Result<Option<Bytes>> {
+        let earlier = self.past.and_then(|Past { undo, event, committed }| {
+            committed.get(key).or_else(|| undo.get(key, event))
+        });
+        earlier.map_or_else(|| self.state.get(key), |value| Ok(value.clone()))
+    }
+
+    /// The rows of a range within one table, by the user's keys.
+    pub fn scan(self, keys: &Range<Bytes>, direction: Direction) -> Result<RowIter<'a>> {
+        let rows = self.state.scan(keys, direction)?;
+        let Some(Past { undo, event, committed }) = self.past else { return Ok(rows) };
+        let rows = overlay(direction.along(undo.changes(keys.clone(), event)), rows, direction);
+        let committed = committed.range(keys.clone());
+        let committed = committed.map(|(key, value)| (key::split(key).1, value.as_deref()));
+        Ok(overlay(direction.along(committed), rows, direction))
+    }
+}
