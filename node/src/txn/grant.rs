@@ -77,6 +77,14 @@ impl Grant {
         }
     }
 
+    /// Another token's hosted transaction may have done what this one may not.
+    pub fn check_starter(&self, starter: Option<&str>) -> Checked {
+        match starter == Some(&self.name) {
+            true => Ok(()),
+            false => Err(self.refusal("did not begin this transaction")),
+        }
+    }
+
     pub fn covers(&self, table: &str) -> bool {
         self.tables.as_ref().is_none_or(|tables| tables.contains(table))
     }

@@ -135,8 +135,10 @@ async fn every_route_with_every_kind_of_token_at_the_primary_and_through_a_repli
             [&primary, &other].into_iter().flat_map(|api| "rtswn".chars().map(move |it| (api, it)))
         {
             let full = api.with_token(APPLICATION);
+            let starter =
+                if token == 'w' { full.clone() } else { api.with_token(&token.to_string()) };
             let id =
-                if route.contains("{id}") { full.begin(json!({})).await } else { String::new() };
+                if route.contains("{id}") { starter.begin(json!({})).await } else { String::new() };
             let path = if path.is_empty() { template } else { path };
             let path = path.replace("{id}", &id).replace(['{', '}'], "");
             let said =
@@ -201,4 +203,19 @@ async fn a_token_loses_its_rights_when_the_file_says_so_and_is_never_a_stronger_
     site.write("limited", format!("- {{name: x, token: {ADMIN}}}"));
     let output = site.refusal(&flags).await;
     assert!(output.contains("lift its limits") && !output.contains(ADMIN), "{output}");
+}
+
+#[tokio::test]
+async fn a_limited_token_cannot_end_or_join_a_hosted_transaction_that_another_began() {
+    let mut site = Site::new();
+    let [_, other, _west] = replicas(&mut site).await;
+    for starter in [APPLICATION, "t"].map(|token| other.with_token(token)) {
+        let id = starter.begin(json!({})).await;
+        starter.run(&id, json!([put("k", 1)])).await.ok();
+        for verb in ["commit", "rollback"] {
+            other.with_token("r").end(&id, verb).await.is(403, "FORBIDDEN");
+        }
+        other.with_token("s").run(&id, json!([put("k", 2)])).await.is(403, "FORBIDDEN");
+        starter.end(&id, "commit").await.ok();
+    }
 }

@@ -17,6 +17,8 @@ use crate::routing::charging::{ChargingShards, gathering};
 pub struct Host {
     calls: mpsc::Sender<(Call, oneshot::Sender<Served>)>,
     rollback: Arc<Notify>,
+    /// The name of the limited token that began it.
+    pub starter: Option<String>,
 }
 
 pub enum Call {
@@ -37,9 +39,9 @@ pub struct Ended {
 }
 
 impl Host {
-    pub fn new() -> (Self, Inbox) {
+    pub fn new(starter: Option<String>) -> (Self, Inbox) {
         let ((sender, calls), rollback) = (mpsc::channel(1), Arc::new(Notify::new()));
-        (Self { calls: sender, rollback: rollback.clone() }, Inbox { calls, rollback })
+        (Self { calls: sender, rollback: rollback.clone(), starter }, Inbox { calls, rollback })
     }
 
     /// Calls run in turn. `None` if the transaction has ended without answering this one.

@@ -69,7 +69,7 @@ impl Hosted {
         let ask = |primary: Endpoint| async move { begun(primary.begin(begin).await?) };
         Ok(match self.shards.own.pass_on(requester, true, ask).await {
             Some(served) => served,
-            None => begun(self.start(begin)?.to_string()).into(),
+            None => begun(self.start(begin, requester)?.to_string()).into(),
         })
     }
 
@@ -136,6 +136,9 @@ impl Hosted {
 
     fn check(&self, id: &TransactionId, requester: &Requester) -> Result<(), Error> {
         self.check_grant(requester)?;
+        if let Some((grant, host)) = requester.conditions.grant.as_ref().zip(self.host(id)) {
+            grant.check_starter(host.starter.as_deref())?;
+        }
         let (began, own) = (&id.home.shard, &self.shards.own.shard);
         if began == own {
             return Ok(());
@@ -163,7 +166,7 @@ impl Hosted {
         requester.conditions.grant.iter().try_for_each(|it| it.check_shard(&self.shards.own.shard))
     }
 
-    fn start(&self, begin: &Begin) -> Result<TransactionId, Error> {
+    fn start(&self, begin: &Begin, requester: &Requester) -> Result<TransactionId, Error> {
         let mut table = lock(&self.table);
         if table.hosts.len() >= HOSTED {
             return Err(Error::overloaded(format!(
@@ -180,7 +183,8 @@ impl Hosted {
         let (gtrid, secret) = (transaction.gtrid().clone(), transaction.secret());
         let id = TransactionId { home, begun_ms: gtrid.begun_ms().unwrap_or_default(), secret };
 
-        let (host, mut inbox) = Host::new();
+        let (host, mut inbox) =
+            Host::new(requester.conditions.grant.as_ref().map(|it| it.name.clone()));
         table.hosts.insert(gtrid.clone(), host);
         let (table, own, deadline) =
             (self.table.clone(), self.shards.own.clone(), Instant::now() + life);
