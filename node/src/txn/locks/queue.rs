@@ -29,7 +29,7 @@ pub struct Queue {
     /// By mode. The plain reads here are those that hold back later writers.
     claims: [Intervals; 3],
     passive_reads: Intervals,
-    /// Each as the owner waited for, the waiter's turn, and the waiter.
+    /// Each as the owner waited for, the waiter's rank, and the waiter.
     parked: BTreeSet<(Owner, u64, Owner)>,
     woken: VecDeque<Owner>,
     turns: u64,
@@ -45,6 +45,11 @@ impl Wait {
 
     pub fn is_read(&self) -> bool {
         self.locks.first().is_some_and(|lock| lock.mode == Mode::Peek)
+    }
+
+    /// One that jumps wakes first, or the head of the queue would take the lock and close a new cycle.
+    fn waking_rank(&self) -> u64 {
+        if self.jumps { 0 } else { self.turn }
     }
 }
 
@@ -92,7 +97,7 @@ impl Queue {
         let Some(wait) = self.waits.get_mut(&waiter) else { return };
         (wait.blocked_at, wait.parked_on) = (blocked_at, Some(blocker));
         wait.times_parked += 1;
-        self.parked.insert((blocker, wait.turn, waiter));
+        self.parked.insert((blocker, wait.waking_rank(), waiter));
     }
 
     /// In turn.
@@ -105,8 +110,8 @@ impl Queue {
 
     /// From now on it waits only for holders.
     pub fn let_jump(&mut self, waiter: Owner) {
-        self.waits.entry(waiter).and_modify(|wait| wait.jumps = true);
         self.wake(waiter);
+        self.waits.entry(waiter).and_modify(|wait| wait.jumps = true);
     }
 
     pub fn wake(&mut self, waiter: Owner) {
@@ -114,7 +119,7 @@ impl Queue {
         self.woken.push_back(waiter);
     }
 
-    /// Wakes, in turn, those that are parked on `blocker`.
+    /// Wakes, by rank, those that are parked on `blocker`.
     pub fn wake_behind(&mut self, blocker: Owner) {
         while let Some(&(_, _, waiter)) =
             self.parked.range((blocker, 0, 0)..).next().filter(|(on, ..)| *on == blocker)
@@ -171,7 +176,7 @@ impl Queue {
         if let Some(wait) = self.waits.get_mut(&waiter)
             && let Some(blocker) = wait.parked_on.take()
         {
-            self.parked.remove(&(blocker, wait.turn, waiter));
+            self.parked.remove(&(blocker, wait.waking_rank(), waiter));
         }
     }
 
