@@ -118,7 +118,7 @@ impl Shard {
             within(STEP_TIMEOUT_MS, asking).await?
         };
         let names = || all.iter().map(|shard| shard.name.into()).collect();
-        for remedy in searcher.search(self.name, names, |name| ask(name)).await {
+        for remedy in searcher.search(self.name, names, ask).await {
             trace!("{} applies {remedy:?}", own.name);
             own.ask_as_node(NodeRequest::EndWait(remedy)).await;
         }

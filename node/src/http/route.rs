@@ -35,7 +35,7 @@ const VALUE_LIMIT: BodyLimit = BodyLimit {
     },
 };
 
-type Make<B> = fn(&Parameters, B) -> Result<Request, Error>;
+type Make<B, R = Request> = fn(&Parameters, B) -> Result<R, Error>;
 
 #[derive(Default)]
 pub struct Route {
@@ -105,7 +105,7 @@ impl Route {
     /// A call whose body has ops.
     pub fn call_with_ops<B: DeserializeOwned + ToSchema + 'static>(
         self,
-        make: fn(&Parameters, B) -> Result<(Request, Extras), Error>,
+        make: Make<B, (Request, Extras)>,
     ) -> Self {
         let parse: Parse = Arc::new(move |at, body| make(at, read_fields(body)?));
         self.takes(json::<B>()).gives(json::<Answer>()).parsed_by(parse, REQUEST_LIMIT)

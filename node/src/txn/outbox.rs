@@ -28,6 +28,7 @@ pub struct AfterCommit {
     pub(super) reply: PendingReply,
 }
 
+#[expect(clippy::large_enum_variant, reason = "nearly all are of the large one")]
 pub enum PendingReply {
     /// An [`Answer`] gets the event's GTID.
     Ready(Reply),
