@@ -92,6 +92,17 @@ fn planned() {
         ns.kubectl(&["delete", "pod", primary]);
         ns.wait_ready("east");
     });
+    bench.measure("Its pod and volume are deleted", |primary| {
+        ns.kubectl(&["delete", "--wait=false", &format!("pvc/data-{primary}")]);
+        ns.kubectl(&["delete", "pod", primary]);
+        ns.wait_ready("east");
+    });
+    bench.measure("Its node is drained", |primary| {
+        let node = ns.node_of(primary);
+        let cordon = Fault::cordon(&node);
+        ns.kubectl(&["drain", &node, "--pod-selector=xashard.io/shard=east", "--timeout=180s"]);
+        cordon
+    });
     bench.measure("Scaling to 5 and back", |_| {
         for replicas in ["--replicas=5", "--replicas=3"] {
             ns.kubectl(&["scale", "shard/east", replicas]);
