@@ -1,6 +1,6 @@
 {{- /* They go with the CRDs, since whoever may not install those may not make ClusterRoles either. */}}
 {{- $asked := .Values.security.aggregateRoles }}
-{{- if kindIs "bool" $asked | ternary $asked .Values.crds.install }}
+{{- if kindIs "bool" $asked | ternary $asked (include "xashard.ownsCrds" .) }}
 {{- $reads := list "get" "list" "watch" }}
 {{- $writes := list "create" "update" "patch" "delete" "deletecollection" }}
 {{- /* Kubernetes adds view to edit, and edit to admin. */}}

@@ -32,7 +32,7 @@ async fn any_bounds_in_either_direction_match_a_set_with_the_branchs_own_writes(
                         .map(|odds| (random.u8(..odds) == 0).then(|| any_key(&mut random)));
                     let (reverse, limit) = (random.bool(), random.usize(1..4));
                     let mut within =
-                        Vec::from_iter(model.iter().cloned().filter(|key: &String| {
+                        Vec::from_iter(model.clone().into_iter().filter(|key: &String| {
                             prefix.as_ref().is_none_or(|prefix| key.starts_with(prefix))
                                 && after.as_ref().is_none_or(|after| key > after)
                                 && before.as_ref().is_none_or(|before| key < before)

@@ -46,7 +46,14 @@ where
     let replicas = found["spec"]["replicas"].as_u64().filter(|count| (1..=7).contains(count));
     let spec = match &*K::kind(&()) {
         "Shard" => {
-            json!({"replicas": replicas.unwrap_or(1), "storage": {"size": ""}, "paused": true})
+            // Its certificate is still renewed, and must keep the names that clients use.
+            let names = Vec::<String>::deserialize(&found["spec"]["certificateNames"]);
+            json!({
+                "replicas": replicas.unwrap_or(1),
+                "storage": {"size": ""},
+                "paused": true,
+                "certificateNames": names.unwrap_or_default(),
+            })
         }
         "XaResolution" => json!({"shard": ""}),
         "Token" => json!({}),
@@ -113,7 +120,9 @@ mod tests {
     #[test]
     fn a_shard_that_cannot_be_read_keeps_its_name_replicas_and_status_and_is_paused() {
         let nested = format!("{}1{}", r#"{"a":"#.repeat(500), "}".repeat(500));
-        let good = json!(shard(5)).to_string();
+        let mut good = shard(5);
+        good.spec.certificate_names = vec!["db.example.com".into()];
+        let good = json!(good).to_string();
         for (bad, cause) in [
             (good.replace(r#""lingerSeconds":60"#, r#""lingerSeconds":9999999999"#), "9999999999"),
             (
@@ -126,6 +135,7 @@ mod tests {
             let [Lenient(stand_in), Lenient(sound)] = &list[..] else { panic!("{list:?}") };
             assert!(why_unreadable(stand_in).unwrap().contains(cause));
             assert!(stand_in.spec.paused && stand_in.spec.replicas == 5);
+            assert_eq!(stand_in.spec.certificate_names, sound.spec.certificate_names);
             assert_eq!(
                 (&stand_in.metadata.name, &stand_in.status),
                 (&sound.metadata.name, &sound.status)

@@ -12,8 +12,8 @@ pub enum NodeState {
     Up,
     /// Cordoned, or marked for removal.
     Draining,
-    /// Not ready, or deleted.
-    Down,
+    NotReady,
+    Deleted,
 }
 
 impl NodeState {
@@ -21,7 +21,7 @@ impl NodeState {
         let conditions = node.and_then(|node| node.status.as_ref()?.conditions.as_ref());
         let mut conditions = conditions.into_iter().flatten();
         if !conditions.any(|it| it.type_ == "Ready" && it.status == "True") {
-            return Self::Down;
+            return if node.is_some() { Self::NotReady } else { Self::Deleted };
         }
         let is_draining = node.and_then(|node| node.spec.as_ref()).is_some_and(|spec| {
             spec.unschedulable == Some(true)
@@ -64,7 +64,7 @@ mod tests {
         assert_eq!(state("True", json!({"unschedulable": true})), NodeState::Draining);
         assert_eq!(state("True", tainted("karpenter.sh/disrupted")), NodeState::Draining);
         assert_eq!(state("True", tainted("DeletionCandidateOfClusterAutoscaler")), NodeState::Up);
-        assert_eq!(state("Unknown", json!({})), NodeState::Down);
-        assert_eq!(NodeState::of(None), NodeState::Down);
+        assert_eq!(state("Unknown", json!({})), NodeState::NotReady);
+        assert_eq!(NodeState::of(None), NodeState::Deleted);
     }
 }

@@ -135,7 +135,9 @@ impl Writer {
 
     /// Deletes this very object, and never a successor of the same name.
     pub async fn delete<K: Object>(&self, object: &K, how: DeleteParams) -> anyhow::Result<()> {
-        let how = how.preconditions(Preconditions { uid: object.uid(), resource_version: None });
+        let resource_version =
+            how.preconditions.as_ref().and_then(|it| it.resource_version.clone());
+        let how = how.preconditions(Preconditions { uid: object.uid(), resource_version });
         let result = self.api::<K>(namespace(object)).delete(&object.name_any(), &how).await;
         unless_outdated(result).map(drop).map_err(failed::<K>("delete", &object.name_any()))
     }

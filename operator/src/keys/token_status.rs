@@ -22,7 +22,13 @@ pub async fn check(context: &Context, shards: &[Arc<Shard>], ca: &str, grant: &G
         Err(error) => (false, Why::new("Blocked", format!("{error:#}"))),
         Ok(issued) if was_ready && !issued.is_new => return,
         Ok(issued) => match ask_replicas(context, shards, token, ca, &issued.text).await {
-            Ok(()) => (true, Why::new(READY, "every running replica accepts the token")),
+            Ok(()) => (
+                true,
+                Why::new(
+                    READY,
+                    "the replicas that ran when it was issued or changed have accepted the token",
+                ),
+            ),
             Err(message) => (false, Why::new("Waiting", message)),
         },
     };

@@ -124,13 +124,21 @@ fn job(
 }
 
 /// The user's labels and annotations, which meshes and policies go by, less those that would make
-/// a Service, a budget or Prometheus take the pod for a replica.
+/// a Service, a budget, Prometheus or the replicas' anti-affinity take the pod for a replica.
 fn pod_metadata(template: &Value, own_labels: &Value) -> Value {
     let native: Value = NATIVE_SIDECARS.into_iter().map(|key| (key, "true")).collect();
     let mut metadata = json!({"labels": {}, "annotations": native});
+    let repelling = template["spec"]["affinity"]["podAntiAffinity"].to_string();
+    let is_of_replicas = |key: &str| {
+        // Kubernetes refuses a profile for a container that the pod lacks.
+        let profiled = key.strip_prefix("container.apparmor.security.beta.kubernetes.io/");
+        key.starts_with("prometheus.io/")
+            || repelling.contains(&json!(key).to_string())
+            || profiled.is_some_and(|container| container != CONTAINER)
+    };
     for part in ["labels", "annotations"] {
         let theirs = template["metadata"][part].as_object().into_iter().flatten();
-        for (key, value) in theirs.filter(|(key, _)| !key.starts_with("prometheus.io/")) {
+        for (key, value) in theirs.filter(|(key, _)| !is_of_replicas(key)) {
             merge(&mut metadata[part], &json!({key: value}));
         }
     }
@@ -197,6 +205,19 @@ mod tests {
         assert_eq!(pod["metadata"]["labels"], labels);
         assert_eq!(pod["metadata"]["annotations"]["linkerd.io/inject"], "disabled");
         assert_eq!(pod["metadata"]["annotations"]["sidecar.istio.io/nativeSidecar"], "true");
+    }
+
+    #[test]
+    fn a_job_is_not_repelled_by_the_replicas_and_names_no_sidecar() {
+        let term = json!({"labelSelector": {"matchLabels": {"app": "east"}}});
+        let affinity =
+            json!({"podAntiAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": [term]}});
+        let profile = "container.apparmor.security.beta.kubernetes.io/proxy";
+        let metadata =
+            json!({"labels": {"app": "east", "team": "a"}, "annotations": {profile: "x"}});
+        let pod = pod_with(json!({"metadata": metadata, "spec": {"affinity": affinity}}));
+        assert_eq!(pod["metadata"]["labels"], json!({"team": "a", MANAGED_BY_LABEL: OPERATOR}));
+        assert_eq!(pod["metadata"]["annotations"].get(profile), None);
     }
 
     #[test]

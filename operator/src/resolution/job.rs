@@ -100,7 +100,7 @@ async fn send_force(
     let xid: Xid = order.xid.parse()?;
     let gtid = match (&order.gtid, requested_at) {
         (Some(gtid), _) => Some(gtid.parse()?),
-        (None, Some(second)) => prepared_by(client, shard, &xid, second).await?,
+        (None, Some(second)) => Some(prepared_by(client, shard, &xid, second).await?),
         (None, None) => None,
     };
     let finish = Finish { gtid, heuristic: true, ..Finish::default() };
@@ -112,25 +112,18 @@ async fn send_force(
 }
 
 /// The GTID of the branch that has this XID now, unless the request cannot have meant it.
-async fn prepared_by(
-    client: &Client,
-    shard: &str,
-    xid: &Xid,
-    second: u64,
-) -> Result<Option<Gtid>, Error> {
+async fn prepared_by(client: &Client, shard: &str, xid: &Xid, second: u64) -> Result<Gtid, Error> {
     let waited =
         UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(Duration::from_secs(second));
-    let BranchDetail { branch, .. } = match client.call(shard, Request::Inspect(xid.clone())).await
-    {
-        // The answer to the force itself says how the last one ended.
-        Err(error) if error.code == Code::NoBranch => return Ok(None),
-        found => found?.try_into()?,
-    };
+    let BranchDetail { branch, .. } =
+        client.call(shard, Request::Inspect(xid.clone())).await?.try_into()?;
     if Duration::from_millis(branch.age_ms) + CLOCK_SLACK < waited {
         let message = "this branch is younger than the XaResolution: to force it, create another";
         return Err(Error::new(Code::Protocol, message));
     }
-    Ok(branch.gtid)
+    branch.gtid.ok_or_else(|| {
+        Error::new(Code::Protocol, "this branch is not prepared: roll it back instead")
+    })
 }
 
 fn describe(resolution: Resolution) -> BranchReport {

@@ -9,6 +9,7 @@ use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 use kube::api::ListParams;
+use xashard_client::wire::Role;
 
 use super::loss::Loss;
 use super::view::{JobState, PodState, Replica, View, VolumeState};
@@ -72,6 +73,7 @@ async fn view(context: &Context, shard: &Shard, pods: &[Arc<Pod>], asks_now: boo
             name,
             pod: pod.map_or(PodState::Missing, |pod| pod_state(pod, set.as_deref())),
             is_current: pod.is_some_and(is_current),
+            node: node.map(str::to_owned),
             is_draining: node.and_then(node_state) == Some(NodeState::Draining),
             is_deserted: false,
             loss: pod
@@ -103,7 +105,6 @@ async fn view(context: &Context, shard: &Shard, pods: &[Arc<Pod>], asks_now: boo
     }
 }
 
-/// A loss goes on through the moments in which the replica's pod is being made again.
 fn time_losses(
     context: &Context,
     shard: &Shard,
@@ -113,17 +114,25 @@ fn time_losses(
     let (memory, now) = (context.memory(shard), Instant::now());
     let timers = &mut memory.notes().lost;
     let patience = Duration::from_secs(shard.spec.healing.after_seconds.unsigned_abs().into());
+    let has_primary =
+        replicas.iter().filter_map(Replica::status).any(|it| it.role == Role::Primary);
     let mut running = Vec::new();
     for claim in claims {
         let replica = ordinal(&claim.name_any()).and_then(|ordinal| replicas.get_mut(ordinal));
         let (Some(replica), Some(uid)) = (replica, claim.uid()) else { continue };
         let elapsed = timers.elapsed(&uid, now);
-        if replica.loss.is_some() || (elapsed.is_some() && replica.status().is_none()) {
+        if is_timed(replica, elapsed.is_some(), has_primary) {
             replica.is_overdue = elapsed >= Some(patience);
             running.push(uid);
         }
     }
     timers.run_only(running, now);
+}
+
+/// A loss goes on while the replica's pod is being made again. An outage of the whole shard does not
+/// count, or the last node to return from it would lose its volume at once.
+fn is_timed(replica: &Replica, was_timed: bool, has_primary: bool) -> bool {
+    has_primary && (replica.loss.is_some() || (was_timed && !replica.is_running()))
 }
 
 fn time_withdrawals(context: &Context, shard: &Shard, pods: &[Arc<Pod>], replicas: &mut [Replica]) {
@@ -200,4 +209,22 @@ fn template_revision(set: &StatefulSet) -> Option<&String> {
         && set.metadata.deletion_timestamp.is_none();
     let template = set.spec.template.metadata.as_ref()?;
     template.annotations.as_ref()?.get(REVISION_ANNOTATION).filter(|_| is_in_force)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::shard::samples::{healthy, stop};
+
+    #[test]
+    fn a_loss_is_timed_only_beside_a_primary_and_until_the_replica_runs_again() {
+        let mut view = healthy(3);
+        stop(&mut view, 2);
+        let mut replica = view.replicas.remove(2);
+        assert!(is_timed(&replica, true, true) && !is_timed(&replica, false, true));
+        replica.loss = Some(Loss::Node);
+        assert!(is_timed(&replica, false, true) && !is_timed(&replica, true, false));
+        (replica.loss, replica.pod) = (None, PodState::Unready);
+        assert!(!is_timed(&replica, true, true));
+    }
 }

@@ -25,6 +25,7 @@ pub fn healthy(replicas: i32) -> View {
         name: member.name.clone(),
         pod: PodState::Ready,
         is_current: true,
+        node: Some(format!("node-{}", member.id.0)),
         is_draining: false,
         is_deserted: false,
         loss: None,

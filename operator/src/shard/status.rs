@@ -42,6 +42,10 @@ pub fn next_status(view: &View, obstacle: Option<Why>, now: Timestamp) -> ShardS
         view.replicas.iter().map(|replica| i32::from(test(replica))).sum()
     };
     let (primary, plan) = (view.primary(), plan(view));
+    // These need a person, and say what to do.
+    let is_dire =
+        ["MajorityLost", "DataLost", "CopiedData", "ForeignData"].contains(&plan.why.reason);
+    let obstacle = obstacle.filter(|_| !is_dire);
     status.observed_generation = view.shard.metadata.generation;
     status.volumes = view.volumes.clone();
     status.selector = view.shard.selector();
@@ -94,7 +98,7 @@ pub fn why_deposed(view: &View, old: &Election) -> String {
 mod tests {
     use super::*;
     use crate::crd::find_condition;
-    use crate::shard::samples::{answer, healthy, request, stop};
+    use crate::shard::samples::{answer, blank, healthy, request, stop};
 
     #[test]
     fn a_steady_shard_keeps_its_status() {
@@ -104,6 +108,16 @@ mod tests {
         view.shard.status = Some(status.clone());
         answer(&mut view, 0).last_event += 1000;
         assert_eq!(next_status(&view, None, Timestamp::MAX), status);
+    }
+
+    #[test]
+    fn a_refusal_by_kubernetes_does_not_hide_a_lost_majority() {
+        let mut view = healthy(3);
+        (0..2).for_each(|ordinal| blank(&mut view, ordinal));
+        let status = next_status(&view, Some(Why::new("Blocked", "no")), Timestamp::MAX);
+        for kind in [AVAILABLE, READY] {
+            assert_eq!(find_condition(&status.conditions, kind).unwrap().reason, "MajorityLost");
+        }
     }
 
     #[test]

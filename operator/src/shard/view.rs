@@ -31,6 +31,7 @@ pub struct Replica {
     pub pod: PodState,
     /// Whether its pod runs the present spec.
     pub is_current: bool,
+    pub node: Option<String>,
     /// Whether its node is cordoned, or marked for removal.
     pub is_draining: bool,
     /// Whether it has been out of the `-rw` Service for so long that its clients have left.
@@ -156,6 +157,13 @@ impl View {
 
     pub fn voters(&self) -> usize {
         self.members().iter().filter(|member| is_voter(member)).count()
+    }
+
+    /// A node that runs a majority of several replicas.
+    pub fn vital_node(&self) -> Option<&str> {
+        let nodes = || self.wanted().iter().filter_map(|replica| replica.node.as_deref());
+        let most = self.wanted().len().max(2) / 2;
+        nodes().find(|node| nodes().filter(|other| other == node).count() > most)
     }
 
     /// Whether the data was copied from a shard in another namespace.

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::PersistentVolumeClaim;
-use kube::api::DeleteParams;
+use kube::ResourceExt;
+use kube::api::{DeleteParams, Preconditions};
 use serde_json::json;
 
 use crate::cluster::{claim_capacity, claim_class, claim_size, has_volume};
@@ -56,7 +57,9 @@ pub async fn discard_unmet_claims(context: &Context, shard: &Shard) -> anyhow::R
                     && spec.selector.is_none()
             });
         if is_plain && !has_volume(&claim) && !fits(&claim, &shard.spec.storage) {
-            context.writer.delete(&*claim, DeleteParams::default()).await?;
+            // It may have got a volume since the cache saw it.
+            let as_seen = Preconditions { resource_version: claim.resource_version(), uid: None };
+            context.writer.delete(&*claim, DeleteParams::default().preconditions(as_seen)).await?;
             let pod = claim.metadata.name.as_deref().and_then(ordinal).map(|it| shard.pod_name(it));
             if let Some(pod) = pod.and_then(|pod| context.caches.pods.get(namespace(shard), &pod)) {
                 context.writer.delete(&*pod, DeleteParams::default()).await?;

@@ -5,7 +5,7 @@ use kube::ResourceExt;
 use super::levels::founding_level;
 use super::rollout::restart;
 use super::step::{Action, Plan, waiting_for};
-use crate::names::{RECOVER_ANNOTATION, annotation};
+use crate::names::{ORIGIN_ANNOTATION, RECOVER_ANNOTATION, annotation};
 use crate::shard::view::{JobState, PodState, View, is_voter};
 
 pub fn plan(view: &View) -> Plan {
@@ -25,6 +25,15 @@ fn begin(view: &View) -> Plan {
         };
     }
     let Some(restore) = &view.shard.spec.restore else {
+        // A backup of the cluster brings this back, but not the status.
+        if annotation(&view.shard, ORIGIN_ANNOTATION).is_some() {
+            let message = format!(
+                "this Shard has had data, and no replica has any: put the volumes back, or to begin empty: \
+                 kubectl annotate shard {} {ORIGIN_ANNOTATION}-",
+                view.shard.name_any()
+            );
+            return Plan::wait("DataLost", message);
+        }
         return Plan::act(
             Action::Initialise { level: founding_level(view) },
             "Initialising",

@@ -5,7 +5,9 @@ use xashard_client::wire::Role;
 
 use super::{Action, plan};
 use crate::crd::{Restore, SupportedLevel};
-use crate::names::{RECOVER_ANNOTATION as RECOVER, SWITCHOVER_ANNOTATION as SWITCHOVER};
+use crate::names::{
+    ORIGIN_ANNOTATION, RECOVER_ANNOTATION as RECOVER, SWITCHOVER_ANNOTATION as SWITCHOVER,
+};
 use crate::namespace_shards::NamespaceShards;
 use crate::shard::loss::Loss;
 use crate::shard::samples::{answer, blank, healthy, request, stop};
@@ -95,6 +97,18 @@ fn a_shard_begins_only_when_all_are_blank_and_it_never_had_data() {
     check(3, &[&no_uid, &wiped(0), &wiped(1)], "wait: Starting");
     check(3, &[&no_uid, &scaled(1), &wiped(0), &down(1), &down(2)], "wait: Starting");
     check(3, &[&all_blank], "wait: DataLost");
+    check(3, &[&no_uid, &all_blank, &asked(ORIGIN_ANNOTATION, "{}")], "wait: DataLost");
+}
+
+#[test]
+fn a_node_that_runs_a_majority_is_named() {
+    for (replicas, together, is_named) in [(1, 1, false), (3, 2, true), (5, 2, false), (5, 3, true)]
+    {
+        let mut view = healthy(replicas);
+        view.replicas[..together].iter_mut().for_each(|it| it.node = Some("crowded".into()));
+        let plan = plan(&view);
+        assert!(plan.is_ready && plan.why.message.contains("node crowded") == is_named);
+    }
 }
 
 #[test]

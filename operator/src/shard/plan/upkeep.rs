@@ -28,11 +28,18 @@ pub fn plan(view: &View, primary: Holder) -> Plan {
         .or_else(|| surplus_volumes(view))
         .or_else(|| short_of_space(view))
         .or_else(|| raise(view))
-        .unwrap_or_else(|| Plan {
-            action: None,
-            why: Why::new("Ready", "all replicas are healthy and match the spec"),
-            is_ready: true,
-        })
+        .unwrap_or_else(|| ready(view))
+}
+
+/// A cluster may have only one node, so replicas that share one are ready all the same.
+fn ready(view: &View) -> Plan {
+    let mut message = "all replicas are healthy and match the spec".to_owned();
+    if let Some(node) = view.vital_node() {
+        message += &format!(
+            ", but node {node} runs most of them, so its loss stops the shard: when another node is free, delete the volume and pod of one"
+        );
+    }
+    Plan { action: None, why: Why::new("Ready", message), is_ready: true }
 }
 
 /// A request that stayed would throw data away in some later outage.
