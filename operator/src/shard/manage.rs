@@ -16,7 +16,7 @@ use super::view::View;
 use crate::cluster::job_end;
 use crate::context::Context;
 use crate::crd::{Shard, Why};
-use crate::names::namespace;
+use crate::names::{is_owned_by, namespace};
 
 const BUSY_PERIOD: Duration = Duration::from_millis(300);
 const PERIOD: Duration = Duration::from_secs(1);
@@ -69,12 +69,15 @@ async fn advance(context: &Context, shard: &Shard) -> anyhow::Result<Advanced> {
 
 async fn end_restore_job(context: &Context, shard: &Shard) -> anyhow::Result<()> {
     let job = context.caches.jobs.get(namespace(shard), &shard.restore_job_name());
-    let Some(job) = job.filter(|_| shard.data_uid().is_some()) else { return Ok(()) };
-    match job_end(&context.caches, &job) {
-        Some(end) if end.is_held_open => {
-            context.writer.delete(&*job, DeleteParams::background()).await
-        }
-        _ => Ok(()),
+    let Some(job) = job.filter(|job| shard.data_uid().is_some() && is_owned_by(&**job, shard))
+    else {
+        return Ok(());
+    };
+    // One that has not ended is needless if the Shard no longer asks for a restore.
+    let end = job_end(&context.caches, &job);
+    match end.map_or(shard.spec.restore.is_none(), |end| end.is_held_open) {
+        true => context.writer.delete(&*job, DeleteParams::background()).await,
+        false => Ok(()),
     }
 }
 

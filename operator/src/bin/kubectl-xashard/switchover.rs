@@ -49,7 +49,7 @@ pub fn run(kubectl: &Kubectl, Options { shard: name, to, timeout_seconds }: Opti
     let shard = kubectl.watch("shards", &name, STATUS_SECONDS, has_moved)?;
     ensure!(
         has_moved(&shard),
-        "the role has not moved, as {} is not a healthy replica: see `kubectl xashard status {name}`",
+        "the role has not moved: either {} is not a healthy replica, or a later request or a node's removal overruled this one. See `kubectl xashard status {name}`",
         to.as_deref().unwrap_or("the successor")
     );
     say(&format!("{} is primary", text(&shard["status"]["primary"])));
