@@ -216,9 +216,13 @@ pub fn routes() -> Vec<Route> {
         route("GET /v1/admin/checksum", "checksum", "Compute a checksum of this replica's data")
             .bare::<Checksum>(|at| Ok(Request::Admin(Admin::Checksum { at: at.number("at")? })))
             .query(&["at"]),
-        route("GET /v1/admin/waits", "waits", "Show who has long waited for whose locks")
-            .gives(json::<Waits>())
-            .to(handlers::waits),
+        route(
+            "GET /v1/admin/waits",
+            "waits",
+            "Show who waits for whose locks, once a branch has waited long",
+        )
+        .gives(json::<Waits>())
+        .to(handlers::waits),
         route(
             "POST /v1/admin/snapshot-step",
             "snapshot_step",

@@ -72,8 +72,8 @@ impl Executor {
         self.effort_left > 0
     }
 
-    pub fn spend(&mut self, effort: Effort) {
-        self.effort_left -= effort;
+    pub fn spend_on_snapshots(&mut self) {
+        self.effort_left -= self.snapshots.take_effort();
     }
 
     pub fn spend_on_locks(&mut self, locks: usize) {
@@ -348,6 +348,7 @@ impl Executor {
                 Ok(view) => task.run.step(view, writes)?.map(|effort| self.effort_left -= effort),
                 Err(gone) => Err(gone),
             };
+            self.spend_on_snapshots();
         }
         let has_room = self.outbox.check_room(task.run.memory_bytes, self.runnable_bytes);
         match (ran, has_room) {

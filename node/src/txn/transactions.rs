@@ -269,7 +269,11 @@ impl Transactions {
         // An empty report makes no victim, so it need not be confirmed.
         match waits.waits.is_empty() {
             true => outbox.send(ticket, answer.map_err(Refusal::from)),
-            false => self.executor.answer_read(ticket, answer),
+            false => {
+                let steps = waits.waits.iter().map(|wait| 1 + wait.holders.len()).sum();
+                self.executor.spend_on_locks(steps);
+                self.executor.answer_read(ticket, answer)
+            }
         }
     }
 
@@ -345,8 +349,8 @@ impl Transactions {
                     }
                     Lockless::Snapshot(id, step) => {
                         let executor = &mut self.executor;
-                        executor.spend(executor.snapshots.effort_of(&step, &state.ledger));
                         let answer = executor.snapshots.step(id, step, state, executor.now)?;
+                        executor.spend_on_snapshots();
                         executor.answer_read(ticket, answer.map(Reply::from));
                     }
                 }

@@ -149,7 +149,7 @@ async fn an_error_quotes_only_the_ends_of_long_input() {
     let (_cluster, api) = one_replica().await;
     let long = "é".repeat(500_000);
     for (body, cause) in [
-        (json!({&long: 1}), "expected `ops`"),
+        (json!({&long: 1}), "expected one of `ops`"),
         (json!({"ops": long}), "expected a sequence"),
         (json!({"ops": [{"op": long}]}), "expected one of `get`"),
         (json!({"ops": [{"op": "get", "table": "t", "key": "a", "shard": long}]}), "shard"),

@@ -12,4 +12,5 @@ mod lone;
 mod parsers;
 mod receipts;
 mod room;
+mod snapshots;
 mod turns;

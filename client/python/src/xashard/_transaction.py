@@ -12,7 +12,6 @@ from ._store import AsyncStore, Batch
 from .ops import Op
 
 
-
 class AsyncTransaction(AsyncStore):
     """Commits when its `with` block ends, unless the block or any op in it has failed."""
 

@@ -50,11 +50,11 @@ impl<'a> Dependencies<'a> {
                 let is_of_present_uids = branch.gtid.uid == mark.last.uid
                     && branch.home.uid == *self.reports[&branch.home.shard].0.last.uid;
                 if !is_of_present_uids && !self.is_decided(&branch.gtid) {
-                    let (xid, home) = (&branch.xid, &branch.home.shard);
+                    let home = &branch.home.shard;
                     return Err(Error::new(
                         Code::Protocol,
                         format!(
-                            "branch {xid} of shard {shard} is in doubt, since that or its home {home} was restored or replaced: resolve it, or force its outcome"
+                            "a branch of shard {shard} is in doubt, since that or its home {home} was restored or replaced: find it with `xashard resolve`, and force its outcome"
                         ),
                     ));
                 }
@@ -113,7 +113,8 @@ impl<'a> Dependencies<'a> {
             for (event, branch) in between(&links.commits, from, to) {
                 match self.decided_at.get(&branch.gtid) {
                     Some(&(home, decision)) => require(home, decision),
-                    // One before the mark was decided before any home reported, so before it recorded.
+                    // A commit up to the mark was decided before its home gave its record. It is
+                    // not in that, so it was decided before the home began to record.
                     None if *event <= mark.last.event || self.is_decided(&branch.gtid) => {}
                     None => return None,
                 }

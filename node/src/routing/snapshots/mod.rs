@@ -100,23 +100,30 @@ impl Snapshots {
                 At::Taken(id) => id,
                 At::Now => self.take_of(&shards_of(&ops, shard), DEFAULT_SNAPSHOT_TTL_MS).await?,
             };
-            let own = Vec::from_iter(shards_of(&ops, shard).into_iter().filter(|_| at == At::Now));
+            let to_release =
+                Vec::from_iter(shards_of(&ops, shard).into_iter().filter(|_| at == At::Now));
             let ops = FullOp::join(ops, scans);
             let read = self.coordinator.read_at(&id.to_string(), shard, ops).await;
-            self.shards.release(own, id);
+            self.shards.release(to_release, id);
             as_reply(read?, single)
         })
         .await
     }
 
     async fn take_of(&self, wanted: &BTreeSet<String>, ttl_ms: u64) -> Result<SnapshotId, Error> {
-        // At most as many are asked as there are.
+        // Before any is asked, since a request could name a million.
         for shard in wanted.iter().filter(|shard| **shard != self.shards.own.shard) {
             self.shards.client(shard)?.check_shard(shard)?;
         }
         // A home that has left the directory is not the caller's mistake.
         take(&self.shards, wanted, ttl_ms).await.map_err(|error| match error.code {
-            Code::NotFound => Error::new(Code::Protocol, &error.message),
+            Code::NotFound => Error::new(
+                Code::Protocol,
+                format!(
+                    "{}. A branch names it as its home: find that with `xashard xa list`",
+                    error.message
+                ),
+            ),
             _ => error,
         })
     }

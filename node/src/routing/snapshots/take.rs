@@ -16,7 +16,7 @@ const CLOCK_TICK: Duration = Duration::from_millis(1);
 
 /// A transport that also carries the steps of a snapshot to a shard's primary.
 pub trait Stepper: Transport {
-    /// A step is harmless to repeat.
+    /// A repeated step does no harm, though it may be refused.
     fn step(
         &self,
         shard: &str,

@@ -10,6 +10,7 @@ mod steps;
 mod undo;
 mod view;
 
+use std::cell::Cell;
 use std::collections::BTreeSet;
 
 use anyhow::Result;
@@ -41,12 +42,14 @@ pub struct Snapshots {
     pins: Pins,
     undo: Undo,
     journal: Journal,
+    /// The items that steps and scans have looked at, since that was last charged.
+    passed: Cell<usize>,
 }
 
 impl Snapshots {
     pub fn new(limit_bytes: usize) -> Self {
-        let (pins, undo, journal) = Default::default();
-        Self { limit_bytes, pins, undo, journal }
+        let (pins, undo, journal, passed) = Default::default();
+        Self { limit_bytes, pins, undo, journal, passed }
     }
 
     /// Tell it of every event just before that is applied. Gives the effort that this took.
@@ -68,8 +71,9 @@ impl Snapshots {
         }
         let mut effort = 0;
         for (key, _) in writes {
-            // A key that is written again and again costs one version for each snapshot.
+            // A key that is written again and again costs about one version for each living snapshot.
             if self.pins.oldest().is_some() && (is_choosing || !self.undo.has_after(key, newest)) {
+                self.undo.free_newest(key, |events| self.pins.may_read(events));
                 self.undo.keep(number, key.clone(), state.get(key)?.as_deref());
                 self.make_room();
                 effort += LOOKUP_EFFORT;
@@ -105,14 +109,13 @@ impl Snapshots {
         if self.undo.was_dropped_after(table, *event) {
             return Err(gone(&format!("has lost table {table:?}, which was dropped")));
         }
-        Ok(View { state, past: Some(Past { undo: &self.undo, event: *event, committed }) })
+        let past = Past { undo: &self.undo, event: *event, committed, passed: &self.passed };
+        Ok(View { state, past: Some(past) })
     }
 
-    /// The most that [`Self::step`] has to look at.
-    pub fn effort_of(&self, step: &Step, ledger: &Ledger) -> Effort {
-        let lookups = if let Step::Links { gtrids, .. } = step { gtrids.len() } else { 0 };
-        ITEM_EFFORT * (self.journal.len() + ledger.branches.len()) as Effort
-            + LOOKUP_EFFORT * lookups as Effort
+    /// What steps and scans have taken since the last call.
+    pub fn take_effort(&self) -> Effort {
+        ITEM_EFFORT * self.passed.take() as Effort
     }
 
     /// The outer error is the disk's.
@@ -124,6 +127,7 @@ impl Snapshots {
         now: Now,
     ) -> Result<Result<Json, Error>> {
         let ledger = &state.ledger;
+        self.note_passed(self.journal.len() + ledger.branches.len());
         let recorded_since =
             self.pins.get(id).filter(|pin| pin.committed.is_none()).map(|pin| pin.event);
         Ok(match step {
@@ -135,9 +139,7 @@ impl Snapshots {
             Step::Mark { opened } | Step::Links { opened, .. } | Step::Fix { opened, .. }
                 if recorded_since != Some(opened) =>
             {
-                Err(Error::unavailable(
-                    "the shard changed its primary, or wrote too much, while the snapshot was taken: try again",
-                ))
+                Err(no_longer_recorded())
             }
             Step::Mark { .. } => mark(ledger, now).and_then(|mark| Json::of(&mark)),
             Step::Links { opened, before_ms, gtrids } => {
@@ -151,9 +153,10 @@ impl Snapshots {
             Step::Fix { event, committed, ttl_ms, .. } => {
                 self.writes_of_branches(event, committed, ledger).and_then(|rows| {
                     let deadline_ms = now.steady_ms.saturating_add(ttl_ms);
+                    self.note_passed(rows.len());
                     self.pins.insert(id, Pin { event, deadline_ms, committed: Some(rows) });
                     self.make_room();
-                    Json::of(&())
+                    self.pins.get(id).ok_or_else(no_longer_recorded).and_then(|_| Json::of(&()))
                 })
             }
         })
@@ -180,15 +183,17 @@ impl Snapshots {
     ) -> Result<Result<Vec<Gtid>, Error>> {
         let (mut covered, ledger) = (Vec::new(), &state.ledger);
         let has_dropped = self.journal.has_dropped_decisions(opened);
-        let may_be_dropped =
-            |gtrid: &Gtrid| gtrid.begun_ms().is_some_and(|ms| ms < ledger.expired_before_ms);
+        let withdrawn_ms = ledger.extension.withdrawn_bars_ms.iter().copied();
+        let bar_ms = withdrawn_ms.fold(ledger.expired_before_ms, u64::max);
+        let may_be_dropped = |gtrid: &Gtrid| gtrid.begun_ms().is_some_and(|ms| ms < bar_ms);
+        self.note_passed(gtrids.len() * (LOOKUP_EFFORT / ITEM_EFFORT) as usize);
         for gtrid in gtrids {
             match state.decision(gtrid)? {
                 Some(decision) => covered.extend(decision.into_iter().flatten().map(|it| it.gtid)),
                 None if has_dropped && may_be_dropped(gtrid) => {
-                    return Ok(Err(Error::unavailable(format!(
-                        "the decision on {gtrid} may have been dropped while the snapshot was taken: try again"
-                    ))));
+                    return Ok(Err(Error::unavailable(
+                        "a decision may have been dropped while the snapshot was taken: try again",
+                    )));
                 }
                 None => {}
             }
@@ -211,10 +216,14 @@ impl Snapshots {
         let writes = Vec::from_iter(branches.filter(belongs).map(|it| &it.prepared.writes));
         if writes.iter().map(|writes| writes.len()).sum::<usize>() > COMMITTED_ROWS {
             return Err(Error::unavailable(format!(
-                "transactions of over {COMMITTED_ROWS} rows are committing just now: try again"
+                "prepared branches of over {COMMITTED_ROWS} rows await their commit: try again, and if it lasts, run `xashard resolve`"
             )));
         }
         Ok(writes.into_iter().flatten().cloned().collect())
+    }
+
+    fn note_passed(&self, items: usize) {
+        self.passed.update(|passed| passed + items);
     }
 
     fn make_room(&mut self) {
@@ -227,6 +236,12 @@ impl Snapshots {
         self.journal.free_one(self.pins.oldest_unfixed().unwrap_or(u64::MAX))
             || self.undo.free_one(self.pins.oldest().unwrap_or(u64::MAX))
     }
+}
+
+fn no_longer_recorded() -> Error {
+    Error::unavailable(
+        "the shard changed its primary, ran out of `--snapshot-bytes` or lost an answer while the snapshot was taken: try again",
+    )
 }
 
 fn mark(ledger: &Ledger, now: Now) -> Result<Mark, Error> {

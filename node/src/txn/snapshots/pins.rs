@@ -1,6 +1,7 @@
 //! The snapshots that a primary keeps, by id, by age and by deadline.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use bytes::Bytes;
 
@@ -68,6 +69,13 @@ impl Pins {
     pub fn remove_one_expired(&mut self, now_ms: u64) -> bool {
         let expired = self.by_deadline.first().filter(|(deadline_ms, _)| *deadline_ms <= now_ms);
         expired.copied().map(|(_, id)| self.remove(id)).is_some()
+    }
+
+    /// Whether a snapshot is, or may yet be, of the state after one of these events.
+    pub fn may_read(&self, events: Range<u64>) -> bool {
+        let first = self.by_event.range((events.start, SnapshotId([0; 16]))..).next();
+        let starts = first.map(|(event, _)| *event).into_iter().chain(self.oldest_unfixed());
+        starts.min().is_some_and(|event| event < events.end)
     }
 
     pub fn oldest(&self) -> Option<u64> {

@@ -1,5 +1,6 @@
 //! The rows that a read sees: the present ones, or those of a snapshot.
 
+use std::cell::Cell;
 use std::ops::Range;
 
 use anyhow::Result;
@@ -22,6 +23,8 @@ pub(super) struct Past<'a> {
     pub undo: &'a Undo,
     pub event: u64,
     pub committed: &'a Rows,
+    /// Counts the entries that scans pass, which may be many more than the rows that they give.
+    pub passed: &'a Cell<usize>,
 }
 
 impl<'a> View<'a> {
@@ -30,7 +33,7 @@ impl<'a> View<'a> {
     }
 
     pub fn get(self, key: &[u8]) -> Result<Option<Bytes>> {
-        let earlier = self.past.and_then(|Past { undo, event, committed }| {
+        let earlier = self.past.and_then(|Past { undo, event, committed, .. }| {
             committed.get(key).or_else(|| undo.get(key, event))
         });
         earlier.map_or_else(|| self.state.get(key), |value| Ok(value.clone()))
@@ -39,10 +42,12 @@ impl<'a> View<'a> {
     /// The rows of a range within one table, by the user's keys.
     pub fn scan(self, keys: &Range<Bytes>, direction: Direction) -> Result<RowIter<'a>> {
         let rows = self.state.scan(keys, direction)?;
-        let Some(Past { undo, event, committed }) = self.past else { return Ok(rows) };
-        let rows = overlay(direction.along(undo.changes(keys.clone(), event)), rows, direction);
-        let committed = committed.range(keys.clone());
+        let Some(Past { undo, event, committed, passed }) = self.past else { return Ok(rows) };
+        let count = move || passed.update(|passed| passed + 1);
+        let undone = direction.along(undo.changes(keys.clone(), event)).inspect(move |_| count());
+        let rows = overlay(undone.flatten(), rows, direction);
+        let committed = direction.along(committed.range(keys.clone())).inspect(move |_| count());
         let committed = committed.map(|(key, value)| (key::split(key).1, value.as_deref()));
-        Ok(overlay(direction.along(committed), rows, direction))
+        Ok(overlay(committed, rows, direction))
     }
 }
