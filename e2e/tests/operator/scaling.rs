@@ -14,6 +14,7 @@ fn a_shard_scales_and_outlives_the_loss_of_replicas() {
     let ns = with_shards("scaling", &[("east", 1)]);
     let load = Load::start(ns.service("east-rw"));
     scale(&ns, 3);
+    a_scale_down_that_is_taken_back_gives_no_vote_to_a_pod_that_ends(&ns);
     the_budget_follows_the_members_and_not_the_wish(&ns);
     scale(&ns, 5);
     five_survive_the_loss_of_two(&ns, &load);
@@ -37,6 +38,23 @@ fn scale(ns: &Namespace, replicas: usize) {
     wait_until("the budget to follow", || {
         ns.get("pdb/east")["spec"]["maxUnavailable"] == replicas / 2
     });
+}
+
+fn a_scale_down_that_is_taken_back_gives_no_vote_to_a_pod_that_ends(ns: &Namespace) {
+    let is_ending = || {
+        let pods = ns.list("pods", "statefulset.kubernetes.io/pod-name=east-2");
+        pods.iter().any(|pod| pod["metadata"]["deletionTimestamp"].is_string())
+    };
+    ns.kubectl(&["scale", "shard/east", "--replicas=1"]);
+    wait_until("east-2 to begin to end", is_ending);
+    ns.kubectl(&["scale", "shard/east", "--replicas=3"]);
+    wait_until("east-2 to end", || {
+        let votes = ns.pod("east-0").status().members.iter().any(|it| it.name == "east-2");
+        let is_still_ending = is_ending();
+        assert!(!(votes && is_still_ending), "east-2 is a member again while it ends");
+        !is_still_ending
+    });
+    scale(ns, 3);
 }
 
 /// The template is refused, so the StatefulSet stays at three pods.

@@ -63,7 +63,13 @@ async fn advance(context: &Context, shard: &Shard) -> anyhow::Result<Advanced> {
     let has_acted = step(context, &view).await;
     let tended = tend_branches(context, &view).await;
     let recorded = origin::record(context, shard).await;
-    provisioned.and(tended).and(recorded).and(end_restore_job(context, shard).await)?;
+    let others = provisioned.and(tended).and(recorded).and(end_restore_job(context, shard).await);
+    // The pauses after a failure would slow a repair that is under way.
+    if others.is_err() && matches!(has_acted, Ok(true)) {
+        let obstacle = context.memory(shard).notes().obstacle.clone();
+        return Ok(Advanced { has_acted: true, obstacle });
+    }
+    others?;
     Ok(Advanced { has_acted: has_acted?, obstacle: refusal(context, &view).await })
 }
 

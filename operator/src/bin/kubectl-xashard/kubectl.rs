@@ -9,6 +9,8 @@ use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 const POLL: Duration = Duration::from_millis(300);
+const PRIMARY_WAIT: Duration = Duration::from_secs(3);
+const ANY_WAIT: Duration = Duration::from_secs(15);
 const NO_KUBECTL: &str = "cannot run kubectl: install it, and put it on the PATH";
 
 #[derive(clap::Args)]
@@ -73,13 +75,41 @@ impl Kubectl {
 
     /// Runs the command line in one of the shard's pods, which has the CA and a token.
     pub fn xashard(&self, shard: &Value, arguments: &[&str]) -> Result<()> {
+        self.show(&[&in_pod(&self.answering_pod(shard)?)[..], arguments].concat())
+    }
+
+    /// The primary if it answers soon, or else any. A command in a pod on a dead node would hang.
+    fn answering_pod(&self, shard: &Value) -> Result<String> {
         let name = text(&shard["metadata"]["name"]);
-        let pod = match shard["status"]["primary"].as_str() {
-            Some(primary) => format!("pod/{primary}"),
-            // kubectl picks the pod that is best off.
-            None => format!("statefulset/{name}"),
+        let primary = shard["status"]["primary"].as_str();
+        let mut probes = Vec::new();
+        for ordinal in 0..shard["spec"]["replicas"].as_u64().unwrap_or(1).max(1) {
+            let pod = format!("{name}-{ordinal}");
+            let mut probe = self.command(&[&in_pod(&pod)[..], &["--version"]].concat());
+            let probe = probe.stdout(Stdio::null()).stderr(Stdio::null()).spawn();
+            probes.push((pod, probe.context(NO_KUBECTL)?));
+        }
+        let began = Instant::now();
+        let (found, is_silent) = loop {
+            sleep(POLL / 10);
+            let ends =
+                probes.iter_mut().map(|(pod, probe)| (&**pod, probe.try_wait().ok().flatten()));
+            let mut ends = Vec::from_iter(ends);
+            ends.sort_by_key(|(pod, _)| Some(*pod) != primary);
+            let answered = ends.iter().find(|(_, end)| end.is_some_and(|end| end.success()));
+            let awaits_primary =
+                Some(ends[0].0) == primary && ends[0].1.is_none() && began.elapsed() < PRIMARY_WAIT;
+            let is_silent = ends.iter().any(|(_, end)| end.is_none());
+            if (answered.is_some() && !awaits_primary) || !is_silent || began.elapsed() > ANY_WAIT {
+                break (answered.map(|(pod, _)| pod.to_string()), is_silent);
+            }
         };
-        self.show(&[&["exec", &pod, "--container=xashard", "--", "/xashard"], arguments].concat())
+        for (_, mut probe) in probes {
+            probe.kill().and_then(|()| probe.wait()).ok();
+        }
+        ensure!(found.is_some() || !is_silent, "no pod of Shard {name} answers: check their nodes");
+        // If all refused, the command itself shows kubectl's reason.
+        Ok(found.unwrap_or_else(|| format!("{name}-0")))
     }
 
     fn command(&self, arguments: &[&str]) -> Command {
@@ -95,6 +125,10 @@ impl Kubectl {
         command.args(given).args(arguments);
         command
     }
+}
+
+fn in_pod(pod: &str) -> [&str; 5] {
+    ["exec", pod, "--container=xashard", "--", "/xashard"]
 }
 
 pub fn text(value: &Value) -> &str {

@@ -347,3 +347,12 @@ fn lost_replicas_are_replaced_one_at_a_time_and_only_beside_a_healthy_majority()
     check(5, &[&two, &wiped(1)], "SendMembers");
     check(5, &[&one, &two, &three], "wait: Degraded");
 }
+
+#[test]
+fn a_replica_that_is_about_to_end_gets_no_vote() {
+    let without_volume = |view: &mut View| view.replicas[2].volume = Some(VolumeState::Leaving);
+    check(3, &[&members(1)], "SendMembers");
+    check(3, &[&members(1), &pod(2, PodState::Leaving)], "wait: ChangingMembers");
+    check(3, &[&members(1), &without_volume], "restart east-2");
+    check(3, &[&members(1), &down(2), &pod(2, PodState::Leaving)], "SendMembers");
+}

@@ -108,6 +108,22 @@ fn members(view: &View) -> Option<Plan> {
         namesakes.next().is_some_and(|member| is_voter(member) && is_it(member.id))
             && namesakes.next().is_none()
     };
+    // It would get a vote and then end, as when a scale-down is taken back.
+    let is_doomed = |it: &&Replica| {
+        let is_leaving = it.pod == PodState::Leaving || it.volume == Some(VolumeState::Leaving);
+        is_leaving && it.status().is_some() && !has_joined(it)
+    };
+    if let Some(doomed) = view.wanted().iter().find(is_doomed) {
+        let name = &doomed.name;
+        return Some(match doomed.pod {
+            PodState::Leaving => Plan::wait("ChangingMembers", waiting_for(doomed)),
+            _ => Plan::act(
+                Action::Restart { pod: name.clone() },
+                "ChangingMembers",
+                format!("restarting {name}, whose volume is being deleted"),
+            ),
+        });
+    }
     let joining = view.wanted().iter().find(|it| !has_joined(it) && !view.is_foreign(it));
     let message = match joining {
         Some(replica) if replica.status().is_none() => waiting_for(replica),
