@@ -58,8 +58,7 @@ func audit(c *cluster.Cluster, url string) (total int64) {
 				More bool
 			}
 			query := fmt.Sprintf("?shard=%s&snapshot=%s&after=%s", shard, taken.Snapshot, after)
-			must.Do(client.Call("GET", url+"/v1/tables/bench
-)]/keys"+query, nil, &page))
+			must.Do(client.Call("GET", url+"/v1/tables/bench/keys"+query, nil, &page))
 			for _, row := range page.Rows {
 				total, after = total+row.Value, row.Key
 			}
