@@ -19,7 +19,7 @@ security:
   enabled: true
   # Give each Shard a NetworkPolicy.
   networkPolicy: false
-  # Add xashard's kinds to the roles view, edit and admin. With auto, if crds.install is set.
+  # Add xashard's kinds to the roles view, edit and admin. With auto, if the release has other cluster-wide objects.
   aggregateRoles: auto
 
 # With auto, the operator finds each of these out when it starts.

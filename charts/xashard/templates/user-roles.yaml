@@ -1,6 +1,7 @@
-{{- /* They go with the CRDs, since whoever may not install those may not make ClusterRoles either. */}}
+{{- /* A tenant of one namespace may not make ClusterRoles. Any other release needs that right anyway. */}}
 {{- $asked := .Values.security.aggregateRoles }}
-{{- if kindIs "bool" $asked | ternary $asked (include "xashard.ownsCrds" .) }}
+{{- $isClusterWide := or (include "xashard.ownsCrds" .) (not .Values.watchNamespace) .Values.operator.watchNodes }}
+{{- if kindIs "bool" $asked | ternary $asked $isClusterWide }}
 {{- $reads := list "get" "list" "watch" }}
 {{- $writes := list "create" "update" "patch" "delete" "deletecollection" }}
 {{- /* Kubernetes adds view to edit, and edit to admin. */}}

@@ -66,6 +66,10 @@ fn an_operator_for_one_namespace_has_no_rights_or_effect_elsewhere() {
     assert!(!may(&watched, "delete", "shards"));
     assert!(!may(&watched, "create", "rolebindings"));
     assert!(!may(&watched, "list", "nodes"));
+    let roles = own.kubectl(&["get", "clusterroles", "--output=name"]);
+    assert!(!roles.contains(&own.name), "a tenant could not install this: {roles}");
+
+    own.install_chart(&chart::source(), &[&scope, "--set=security.aggregateRoles=true"]);
     the_usual_roles_cover_the_kinds(&watched);
 }
 
