@@ -43,7 +43,9 @@ fn a_backup_serves_in_another_namespace_with_its_image_and_forces_nothing_again(
     };
     reclaim("Retain");
     old.kubectl(&["delete", "shards,pvc", "--all", "--timeout=180s"]);
-    volumes.iter().for_each(|volume| new.patch(volume, json!({"spec": {"claimRef": null}})));
+    // Left free, a volume could be taken by the claim of another test.
+    let reserved = json!({"namespace": new.name, "uid": null, "resourceVersion": null});
+    volumes.iter().for_each(|volume| new.patch(volume, json!({"spec": {"claimRef": reserved}})));
     let items: Vec<Value> = backup.into_iter().map(as_restored).collect();
     new.apply(&json!({"apiVersion": "v1", "kind": "List", "items": items}).to_string());
     scale_operator(&new, 1);
