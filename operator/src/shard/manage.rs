@@ -26,11 +26,11 @@ pub async fn manage(context: &Context, shard: &Shard) -> anyhow::Result<Option<D
     if shard.status.is_none() {
         return Ok(None);
     }
-    let result = advance(context, shard).await;
+    let Advanced { has_acted, obstacle } = advance(context, shard).await;
     let memory = context.memory(shard);
     let mut notes = memory.notes();
-    match result {
-        Ok(Advanced { has_acted, obstacle }) => {
+    match obstacle {
+        Ok(obstacle) => {
             (notes.failures, notes.obstacle) = (0, obstacle);
             Ok(Some(if has_acted { BUSY_PERIOD } else { PERIOD }))
         }
@@ -40,37 +40,39 @@ pub async fn manage(context: &Context, shard: &Shard) -> anyhow::Result<Option<D
             if notes.failures > 2 {
                 notes.obstacle = Some(Why::new("Blocked", format!("{error:#}")));
             }
-            Err(error)
+            // The growing pauses after a failure would slow a repair that is under way.
+            if has_acted { Ok(Some(PERIOD)) } else { Err(error) }
         }
     }
 }
 
 struct Advanced {
     has_acted: bool,
-    obstacle: Option<Why>,
+    /// What holds the shard up, or the failure of a part.
+    obstacle: anyhow::Result<Option<Why>>,
 }
 
 /// A part that fails does not hold up the others: a sick shard may need its volumes grown, and one
 /// with a faulty spec still needs its branches resolved.
-async fn advance(context: &Context, shard: &Shard) -> anyhow::Result<Advanced> {
+async fn advance(context: &Context, shard: &Shard) -> Advanced {
     let view = observe(context, shard).await;
     if shard.is_deleted() {
-        let obstacle = finish_deletion(context, &view).await?;
-        return Ok(Advanced { has_acted: false, obstacle });
+        return Advanced { has_acted: false, obstacle: finish_deletion(context, &view).await };
     }
-    hold(context, shard).await?;
+    if let Err(error) = hold(context, shard).await {
+        return Advanced { has_acted: false, obstacle: Err(error) };
+    }
     let provisioned = if shard.spec.paused { Ok(()) } else { provision(context, &view).await };
     let has_acted = step(context, &view).await;
     let tended = tend_branches(context, &view).await;
     let recorded = origin::record(context, shard).await;
     let others = provisioned.and(tended).and(recorded).and(end_restore_job(context, shard).await);
-    // The pauses after a failure would slow a repair that is under way.
-    if others.is_err() && matches!(has_acted, Ok(true)) {
-        let obstacle = context.memory(shard).notes().obstacle.clone();
-        return Ok(Advanced { has_acted: true, obstacle });
-    }
-    others?;
-    Ok(Advanced { has_acted: has_acted?, obstacle: refusal(context, &view).await })
+    let was_step_taken = matches!(has_acted, Ok(true));
+    let obstacle = match others.and(has_acted) {
+        Ok(_) => Ok(refusal(context, &view).await),
+        Err(error) => Err(error),
+    };
+    Advanced { has_acted: was_step_taken, obstacle }
 }
 
 async fn end_restore_job(context: &Context, shard: &Shard) -> anyhow::Result<()> {
