@@ -34,8 +34,8 @@ pub use gtid::Gtid;
 pub use gtrid::{Gtrid, Secret};
 pub use json::Json;
 pub use net::{
-    Access, Address, Allowance, Client, Endpoint, IDEMPOTENCY_HEADER, PRIMARY_HEADER, SHARD_HEADER,
-    Stream, crypto_provider, refusal, saved_text, unindented_pem,
+    Access, Address, Allowance, Changes, Client, Endpoint, IDEMPOTENCY_HEADER, PRIMARY_HEADER,
+    SHARD_HEADER, Stream, crypto_provider, refusal, saved_text, unindented_pem,
 };
 pub use transport::Transport;
 pub use xid::Xid;

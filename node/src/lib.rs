@@ -7,6 +7,7 @@ mod budget;
 pub mod cli;
 pub mod consensus;
 mod conversions;
+pub mod feed;
 pub mod format;
 mod http;
 mod metrics;

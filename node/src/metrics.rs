@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use prometheus::{GaugeVec, IntCounter, IntCounterVec, Opts, Registry, TextEncoder};
+use prometheus::{GaugeVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder};
 use xashard_client::Code;
 use xashard_client::resolver::Resolved;
 use xashard_client::wire::{FullStatus, Member, Role};
@@ -36,6 +36,16 @@ pub struct Metrics {
     pub registry: Registry,
     answers: Counters<Code>,
     resolutions: Counters<Resolved>,
+    feed_readers: IntGauge,
+}
+
+/// Counts in a gauge until it is dropped.
+pub struct Counted(IntGauge);
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
 }
 
 /// One counter for each value of a label. All start at zero, so that the first rise shows as a rate.
@@ -84,7 +94,15 @@ impl Metrics {
             "outcome",
             OUTCOMES,
         )?;
-        Ok(Self { registry, answers, resolutions })
+        let feed_readers =
+            IntGauge::new("xashard_feed_readers", "Feeds that this replica serves.")?;
+        registry.register(Box::new(feed_readers.clone()))?;
+        Ok(Self { registry, answers, resolutions, feed_readers })
+    }
+
+    pub fn feed_reader(&self) -> Counted {
+        self.feed_readers.inc();
+        Counted(self.feed_readers.clone())
     }
 
     pub fn count_answer(&self, code: Code) {

@@ -2,9 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use xashard::replica::NodeRequest;
-use xashard::routing::snapshots::{self, Stepper};
-use xashard::txn::{At, Authority, Conditions, Refusal, SnapshotId, Step};
+use xashard::replica::{Inquiry, NodeRequest};
+use xashard::routing::Inquirer;
+use xashard::routing::snapshots::{self, Token};
+use xashard::txn::{At, Authority, Conditions, Refusal, SnapshotId};
 use xashard_client::wire::{Answer, Op, OpResult, Request, Transact};
 use xashard_client::{Error, Json};
 
@@ -15,6 +16,10 @@ use crate::node::Node;
 
 /// The client's `lag_ms` spreads the steps of a round.
 pub async fn take(client: Client, shards: &[&str]) -> Result<SnapshotId, Error> {
+    take_token(client, shards).await.map(|token| token.id)
+}
+
+pub async fn take_token(client: Client, shards: &[&str]) -> Result<Token, Error> {
     let wanted = BTreeSet::from_iter(shards.iter().map(ToString::to_string));
     snapshots::take(&client, &wanted, 10_000).await
 }
@@ -27,16 +32,15 @@ pub async fn read(id: SnapshotId, shard: &str, ops: Vec<Op>) -> Result<Vec<OpRes
     Ok(Answer::try_from(reply)?.results.unwrap_or_default())
 }
 
-impl Stepper for Client {
-    fn step(
+impl Inquirer for Client {
+    fn inquire(
         &self,
         shard: &str,
-        id: SnapshotId,
-        step: Step,
+        inquiry: Inquiry,
     ) -> impl Future<Output = Result<Json, Error>> + Send {
         let (shard, lag_ms) = (shard.to_owned(), self.lag_ms);
         if chance(weather().duplicates) {
-            let copy = deliver(shard.clone(), id, step.clone());
+            let copy = deliver(shard.clone(), inquiry.clone());
             clock::spawn(carry(async {
                 sleep_us(weather().copy_delay_us()).await;
                 copy.await.ok();
@@ -44,14 +48,12 @@ impl Stepper for Client {
         }
         clock::start(carry(async move {
             sleep(fastrand::u64(..=lag_ms)).await;
-            deliver(shard, id, step).await
+            deliver(shard, inquiry).await
         }))
     }
 
-    fn release(&self, shards: Vec<String>, id: SnapshotId) {
-        for shard in shards {
-            clock::spawn(carry(async move { drop(deliver(shard, id, Step::Release).await) }));
-        }
+    fn tell(&self, shard: String, inquiry: Inquiry) {
+        clock::spawn(carry(async move { drop(deliver(shard, inquiry).await) }));
     }
 }
 
@@ -61,16 +63,16 @@ fn any_primary(shard: &str) -> Result<Node, Error> {
     fastrand::choice(primaries).ok_or_else(|| Error::unavailable("there is no primary"))
 }
 
-async fn deliver(shard: String, id: SnapshotId, step: Step) -> Result<Json, Error> {
+async fn deliver(shard: String, inquiry: Inquiry) -> Result<Json, Error> {
     let node = any_primary(&shard)?;
     let asked = node.clone();
     let serving = async move {
-        trace!("{} is asked {step:?} of {id}", asked.name);
-        let answered = asked.ask_as_node(NodeRequest::Snapshot(id, step)).await.ok_or_else(lost)?;
-        trace!("{} answers for {id}: {answered:?}", asked.name);
+        trace!("{} is asked {inquiry:?}", asked.name);
+        let answered = asked.ask_as_node(NodeRequest::Inquiry(inquiry)).await.ok_or_else(lost)?;
+        trace!("{} answers an inquiry: {answered:?}", asked.name);
         answered.map_err(|refusal| match refusal {
             Refusal::Error(error) => error,
-            other => panic!("a step is refused with {other:?}"),
+            other => panic!("an inquiry is refused with {other:?}"),
         })
     };
     exchange(&node, TIMEOUT_MS, serving).await?.try_into()

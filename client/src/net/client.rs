@@ -65,6 +65,10 @@ impl Client {
         self.offer(&self.shard(shard)?.0, encoded, false).await
     }
 
+    pub(super) fn endpoints(&self, shard: &str) -> Result<Vec<Endpoint>, Error> {
+        Ok(self.shard(shard)?.0.endpoints.clone())
+    }
+
     fn shard(&self, shard: &str) -> Result<&(Arc<Replicas>, Batcher), Error> {
         self.shards.get(shard).ok_or_else(|| {
             let known = Vec::from_iter(self.shards.keys().map(String::as_str)).join(", ");

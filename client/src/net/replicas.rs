@@ -21,7 +21,7 @@ pub(super) const RETRY_PAUSE: Duration = Duration::from_millis(25);
 const SILENCE: Duration = Duration::from_millis(700);
 
 pub(super) struct Replicas {
-    endpoints: Vec<Endpoint>,
+    pub endpoints: Vec<Endpoint>,
     /// The index of the last one known to be primary, or else of the next one to try.
     preferred: AtomicUsize,
     /// The last for each replica. Requests share it, or thousands that wait for a lock would each

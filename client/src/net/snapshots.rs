@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use http::Method;
-use serde::Serialize;
 
 use super::encoded::{Encoded, escape};
 use super::{Client, Endpoint};
@@ -23,12 +22,6 @@ impl Endpoint {
     pub async fn release_snapshot(&self, token: &str) -> Result<(), Error> {
         self.follow(release(token)).await.0.map(drop)
     }
-
-    /// What a node that takes a snapshot sends to each primary.
-    #[doc(hidden)]
-    pub async fn snapshot_step(&self, token: &str, step: &Json) -> Result<Json, Error> {
-        self.follow(take_step(token, step)).await.0?.try_into()
-    }
 }
 
 impl Client {
@@ -42,16 +35,6 @@ impl Client {
     pub async fn release_snapshot(&self, shard: &str, token: &str) -> Result<(), Error> {
         self.send(shard, &release(token)).await.map(drop)
     }
-
-    #[doc(hidden)]
-    pub async fn snapshot_step(
-        &self,
-        shard: &str,
-        token: &str,
-        step: &Json,
-    ) -> Result<Json, Error> {
-        self.send(shard, &take_step(token, step)).await?.try_into()
-    }
 }
 
 fn take(new: &NewSnapshot) -> Encoded {
@@ -62,15 +45,6 @@ fn take(new: &NewSnapshot) -> Encoded {
 
 fn release(token: &str) -> Encoded {
     harmless(Encoded::bare::<Answer>(Method::DELETE, format!("/v1/snapshots/{}", escape(token))))
-}
-
-fn take_step(snapshot: &str, step: &Json) -> Encoded {
-    #[derive(Serialize)]
-    struct Body<'a> {
-        snapshot: &'a str,
-        step: &'a Json,
-    }
-    harmless(Encoded::post::<Json>("/v1/admin/snapshot-step", &Body { snapshot, step }))
 }
 
 fn harmless(mut encoded: Encoded) -> Encoded {

@@ -3,6 +3,7 @@
 mod admin;
 mod batch;
 mod branch;
+mod change;
 mod decision;
 mod extras;
 mod hosted;
@@ -16,6 +17,7 @@ mod xa;
 pub use admin::*;
 pub use batch::*;
 pub use branch::*;
+pub use change::*;
 pub use decision::*;
 pub use extras::*;
 pub use hosted::*;

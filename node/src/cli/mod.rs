@@ -23,6 +23,7 @@ mod admin;
 mod backup;
 mod bench;
 mod bulk;
+mod changes;
 mod compare;
 mod data;
 mod dev;
@@ -94,6 +95,8 @@ enum Command {
     Rollback(At<transact::EndOptions>),
     /// Take one instant of all shards to read at, and print its token
     Snapshot(At<snapshot::Options>),
+    /// Print the committed transactions of all shards as they come, one JSON line each
+    Changes(At<changes::Options>),
     /// Write a table's rows as JSON Lines or CSV
     Export(At<bulk::export::Options>),
     /// Check a file of JSON Lines or CSV, then put its rows into a table
@@ -162,6 +165,7 @@ fn run(command: Command) -> Result<()> {
         Command::Commit(at) => at.ask(transact::commit),
         Command::Rollback(at) => at.ask(transact::rollback),
         Command::Snapshot(at) => at.ask(snapshot::run),
+        Command::Changes(at) => at.ask(changes::run),
         Command::Export(at) => at.ask(bulk::export::run),
         Command::Import(at) => at.ask(bulk::import::run),
         Command::Admin(at) => at.ask(admin::run),

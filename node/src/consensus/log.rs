@@ -108,9 +108,9 @@ impl RaftLog {
     }
 
     /// No replica needs the events up to `unneeded`.
-    pub fn trim(&mut self, unneeded: u64) {
+    pub fn trim(&mut self, unneeded: u64, is_followed: bool) {
         while let Some(oldest) = self.cache.front().filter(|oldest| oldest.index <= self.applied) {
-            if oldest.index > unneeded && self.cache_bytes <= CACHE_BYTES {
+            if (is_followed || oldest.index > unneeded) && self.cache_bytes <= CACHE_BYTES {
                 break;
             }
             self.cache_bytes -= bytes(oldest);
@@ -143,6 +143,11 @@ impl RaftLog {
                 self.first = self.first.max(self.first_cached());
             }
         }
+    }
+
+    pub fn cached(&self, from: u64) -> Option<impl Iterator<Item = Record>> {
+        let skipped = from.checked_sub(self.first_cached())? as usize;
+        Some(self.cache.range(skipped.min(self.cache.len())..).map(record))
     }
 
     pub fn unapplied(&self) -> impl Iterator<Item = Record> {

@@ -118,6 +118,8 @@ pub struct Consensus {
     committed: VecDeque<Entry>,
     /// The first event that this leader logs in the knowledge that the present members are committed.
     first_after_members: u64,
+    /// Others than the members read the newest events too, so those stay in memory.
+    pub is_followed: bool,
     outputs: Vec<Output>,
 }
 
@@ -154,6 +156,7 @@ impl Consensus {
             lag: Lag::new(),
             committed: VecDeque::new(),
             first_after_members: u64::MAX,
+            is_followed: false,
             outputs: Vec::new(),
         })
     }
@@ -202,7 +205,7 @@ impl Consensus {
         self.lag.tick(self.node.store().applied);
         self.pipeline.tick(self.vote());
         let needed = self.readers().iter().map(|reader| reader.next_event).min();
-        self.node.mut_store().trim(needed.map_or(u64::MAX, |needed| needed - 1));
+        self.node.mut_store().trim(needed.map_or(u64::MAX, |needed| needed - 1), self.is_followed);
     }
 
     /// Without `has_room`, events wait until `advance` is told that there is.
@@ -457,6 +460,11 @@ impl Consensus {
     pub fn has_event(&self, number: u64, term: u64) -> bool {
         let log = &self.node.raft.raft_log;
         number <= log.committed || log.match_term(number, term)
+    }
+
+    /// The log from that event on, if it is in memory.
+    pub fn cached(&self, from: u64) -> Option<impl Iterator<Item = Record>> {
+        self.node.store().cached(from)
     }
 
     pub fn unapplied(&self) -> impl Iterator<Item = Record> {

@@ -90,6 +90,11 @@ impl History {
         self.segments.iter().map(|segment| segment.first_event).min().expect("it is never empty")
     }
 
+    /// The first event of the last two segments.
+    pub fn first_recent(&self) -> u64 {
+        self.segments[self.segments.len().saturating_sub(2)].first_event
+    }
+
     pub fn term(&self, event: u64) -> u64 {
         self.terms.iter().rfind(|(first, _)| *first <= event).map_or(0, |(_, term)| *term)
     }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use xashard_client::wire::MemberId;
 use xashard_client::{Gtrid, Xid};
 
-use super::{Directory, EngineKind, Home, Level, Lock, Mode, Outcome, Participant, Receipt};
+use super::{Directory, EngineKind, Home, Level, Lock, Mode, Outcome, Participant, Receipt, Stamp};
 
 /// A key and the value that it gets, or `None` to delete it. Replaying one twice does no harm.
 pub type RowWrite = (Bytes, Option<Bytes>);
@@ -61,10 +61,6 @@ pub enum Event {
         retention_ms: u64,
     },
 }
-
-/// An event's place in time across shards. From level 2 on, any event may be encoded after one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Stamp(pub u64);
 
 /// The first byte of an encoded [`Event::Raise`].
 const RAISE: u8 = 12;
@@ -135,7 +131,7 @@ impl Event {
     }
 
     /// Only for a shard at level 2 or above.
-    pub fn encode_stamped(&self, stamp: Stamp) -> Vec<u8> {
+    pub fn encode_stamped(&self, stamp: &Stamp) -> Vec<u8> {
         super::encode(&(STAMPED, stamp, self))
     }
 
@@ -177,6 +173,17 @@ impl Event {
             Self::Finish { xid, .. } | Self::Forget(xid) | Self::Reuse(xid) => Some(xid),
             Self::CommitOnePhase { xid, .. } | Self::CommitWithReceipt { xid, .. } => xid.as_ref(),
             _ => None,
+        }
+    }
+
+    /// The prepared branches of other shards that it decides to commit.
+    pub fn participants(&self) -> &[Participant] {
+        match self {
+            Self::CommitOnePhase { xid: Some(_), decision: Some(participants), .. }
+            | Self::CommitWithReceipt { xid: Some(_), decision: Some(participants), .. } => {
+                participants
+            }
+            _ => &[],
         }
     }
 

@@ -37,6 +37,9 @@ pub struct Extension {
     /// Each `expired_before_ms` that was taken back. Decisions up to it may have been dropped.
     pub withdrawn_bars_ms: Vec<u64>,
     pub receipts: Receipts,
+    /// The event from which a new shard of several replicas took writes. All its founders have the
+    /// log from there.
+    pub founded: u64,
 }
 
 #[derive(Clone, Serialize, Deserialize)]

@@ -10,7 +10,7 @@
 //!
 //! | Where | What |
 //! |---|---|
-//! | A segment | [`Frame`]s: a [`Header`], then [`Record`]s, each of which holds an [`Event`] |
+//! | A segment | [`Frame`]s: a [`Header`], then [`Record`]s, each of which holds an [`Event`], perhaps with a [`Stamp`] |
 //! | The checkpoint | One [`Checkpoint`], with the [`History`] of the binlog and the [`Ledger`] |
 //! | A clone or backup | The [`Ledger`], then [`SnapshotPart`]s |
 //! | An engine | Rows by [`TableId`], [`StoredDecision`]s and [`StoredReceipt`]s among them, and one [`EngineMark`] |
@@ -39,6 +39,7 @@ mod level;
 mod peer;
 mod receipt;
 mod recent;
+mod stamp;
 mod values;
 
 use std::io::{self, Read, Write};
@@ -49,7 +50,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use self::binlog::{Frame, Header, History, Record, Segment, Vote};
-pub use self::event::{Event, Member, Membership, Prepared, RowWrite, Stamp};
+pub use self::event::{Event, Member, Membership, Prepared, RowWrite};
 pub use self::files::{Checkpoint, EngineMark, SnapshotPart};
 pub use self::key::{Lock, Mode};
 pub use self::ledger::{Extension, Ledger, Lineage, Logged};
@@ -57,6 +58,7 @@ pub use self::level::{Level, TooNew};
 pub use self::peer::Greeting;
 pub use self::receipt::{KeptResult, Receipt, Receipts, StoredReceipt};
 pub use self::recent::{Recent, XidUse};
+pub use self::stamp::{Ended, FoundBranches, LogPage, Stamp};
 pub use self::values::{
     Directory, EngineKind, Home, Outcome, Participant, StoredDecision, TableId,
 };

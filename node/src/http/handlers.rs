@@ -93,7 +93,18 @@ pub async fn waits(Admitted { state, connection, requester, .. }: Admitted) -> R
     send(&state, &connection, served).await
 }
 
-pub async fn send(state: &RouteState, connection: &Arc<Connection>, served: Served) -> Response {
+/// It is not counted among the answers: the request that it serves is.
+pub async fn inquiry(mut admitted: Admitted) -> Response {
+    let served = match admitted.read(|_| 0).await {
+        Ok((inquiry, _share)) => {
+            admitted.state.server.dispatcher.inquire(inquiry, &admitted.requester).await
+        }
+        Err(error) => Err(error).into(),
+    };
+    send(&admitted.state, &admitted.connection, served).await
+}
+
+async fn send(state: &RouteState, connection: &Arc<Connection>, served: Served) -> Response {
     let Served { result, primary_url, share } = served;
     let response = match result {
         Ok(reply) => {

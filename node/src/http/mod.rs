@@ -34,6 +34,7 @@ mod admitted;
 mod backup;
 mod batch;
 mod body;
+mod changes;
 mod connection;
 mod etag;
 mod handlers;

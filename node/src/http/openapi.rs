@@ -86,9 +86,9 @@ fn operation(route: &Route, schemas: &mut Schemas) -> Value {
         if route.is_of_a_key() { &["If-Match", "If-None-Match"] } else { &[] };
     let key = (route.repeats == Repeats::OnceForEachKey).then_some(&"Idempotency-Key");
     let parameters: Vec<Value> = in_path
-        .map(|name| parameter(name, "path"))
-        .chain(route.query.iter().map(|name| parameter(name, "query")))
-        .chain(conditions.iter().chain(key).map(|name| parameter(name, "header")))
+        .map(|name| parameter(route, name, "path"))
+        .chain(route.query.iter().map(|name| parameter(route, name, "query")))
+        .chain(conditions.iter().chain(key).map(|name| parameter(route, name, "header")))
         .collect();
     if !parameters.is_empty() {
         operation["parameters"] = parameters.into();
@@ -145,7 +145,7 @@ fn describe(Content(media_type, add_schemas): Content, schemas: &mut Schemas) ->
     json!({media_type: {"schema": {"$ref": format!("#/components/schemas/{name}")}}})
 }
 
-fn parameter(name: &str, place: &str) -> Value {
+fn parameter(route: &Route, name: &str, place: &str) -> Value {
     let key = json!({"type": "string", "maxLength": KEY_BYTES});
     let text = json!({"type": "string"});
     let number = json!({"type": "integer", "minimum": 0, "maximum": u64::MAX});
@@ -161,6 +161,9 @@ fn parameter(name: &str, place: &str) -> Value {
         ),
         "key" => ("The key, as percent-encoded UTF-8.", key),
         "prefix" => ("Only keys that start with this.", key),
+        "after" if route.name == "changes" => {
+            ("A cursor, or a snapshot's token. The default is now.", text)
+        }
         "after" => ("Only keys after this one.", key),
         "before" => ("Only keys before this one.", key),
         "reverse" => ("The last key comes first.", json!({"type": "boolean", "default": false})),

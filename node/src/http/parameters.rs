@@ -105,7 +105,7 @@ impl Parameters {
         }
     }
 
-    fn text(&self, name: &str) -> Option<&str> {
+    pub fn text(&self, name: &str) -> Option<&str> {
         self.query.iter().find(|(given, _)| *given == name).map(|(_, value)| value.as_str())
     }
 }

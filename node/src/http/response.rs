@@ -18,6 +18,7 @@ use crate::budget::{Budget, Offload, Share};
 pub const JSON: &str = "application/json";
 /// JSON objects, one after another.
 pub const JSON_STREAM: &str = "application/stream+json";
+pub const JSON_LINES: &str = "application/x-ndjson";
 pub const TEXT: &str = "text/plain; charset=utf-8";
 pub const BINARY: &str = "application/octet-stream";
 /// An answer up to this size is outside the budget.

@@ -2,17 +2,17 @@
 
 use xashard_client::wire::{
     Admin, Answer, Batch, Begin, Begun, BranchDetail, BranchList, CallAnswer, Checksum,
-    DecisionPage, Directory, EventList, Extras, FullStatus, FullWork, Init, NewSnapshot, NextOps,
-    Page, Progress, Request, Snapshot, TableList, Upgrade, Upgraded, Verb, Verdict, Work,
+    DecisionPage, Directory, EventList, Extras, FeedLine, FullStatus, FullWork, Init, NewSnapshot,
+    NextOps, Page, Progress, Request, Snapshot, TableList, Upgrade, Upgraded, Verb, Verdict, Work,
 };
 use xashard_client::{Error, Json};
 
 use super::openapi::{Content, json};
 use super::parameters::Parameters;
-use super::response::{BINARY, JSON, JSON_STREAM};
+use super::response::{BINARY, JSON, JSON_LINES, JSON_STREAM};
 use super::route::{Repeats, Route, route};
 use super::snapshots::TransactBody;
-use super::{backup, batch, handlers, hosted, levels, peer, snapshots};
+use super::{backup, batch, changes, handlers, hosted, levels, peer, snapshots};
 use crate::txn::Waits;
 
 const PLAIN: Content = Content("text/plain", None);
@@ -76,6 +76,14 @@ pub fn routes() -> Vec<Route> {
         route("DELETE /v1/snapshots/{token}", "release_snapshot", "End a snapshot before its time")
             .gives(json::<Answer>())
             .to(snapshots::release),
+        route(
+            "GET /v1/changes",
+            "changes",
+            "Follow the committed transactions of all shards, one a line",
+        )
+        .query(&["after", "table"])
+        .gives(Content(JSON_LINES, json::<FeedLine>().1))
+        .to(changes::send),
         route("POST /v1/transactions/begin", "begin", "Begin a transaction in several requests")
             .takes(json::<Begin>())
             .gives(json::<Begun>())
@@ -224,13 +232,13 @@ pub fn routes() -> Vec<Route> {
         .gives(json::<Waits>())
         .to(handlers::waits),
         route(
-            "POST /v1/admin/snapshot-step",
-            "snapshot_step",
-            "Take part in a snapshot that another replica takes",
+            "POST /v1/admin/inquiry",
+            "inquiry",
+            "What nodes ask of each other for snapshots, the feed, the archive and moves",
         )
         .takes(json::<Json>())
         .gives(json::<Json>())
-        .to(snapshots::step),
+        .to(handlers::inquiry),
         route("POST /v1/admin/mark", "mark", "Log an empty event")
             .bare::<Answer>(|_| Ok(Request::Admin(Admin::Mark))),
         route(

@@ -3,13 +3,11 @@
 use axum::response::Response;
 use serde::Deserialize;
 use utoipa::ToSchema;
-use xashard_client::Error;
 use xashard_client::wire::{Extras, FullOp, FullTransact, OpFields, Request};
 
 use super::admitted::Admitted;
-use super::handlers::{respond, send};
+use super::handlers::respond;
 use super::json::NoFields;
-use crate::txn::Step;
 
 /// The body of `POST /v1/transactions`.
 #[derive(Deserialize, ToSchema)]
@@ -28,13 +26,6 @@ pub struct TransactBody {
 enum SnapshotField {
     IsWanted(bool),
     Token(String),
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct StepBody {
-    snapshot: String,
-    step: Step,
 }
 
 impl TransactBody {
@@ -66,15 +57,4 @@ pub async fn release(mut admitted: Admitted) -> Response {
     };
     let served = releasing.await.into();
     respond(admitted, Ok(served)).await
-}
-
-/// It is not counted among the answers: the request that it serves is.
-pub async fn step(mut admitted: Admitted) -> Response {
-    let stepping = async {
-        let (StepBody { snapshot, step }, _share) = admitted.read(|_| 0).await?;
-        let snapshots = &admitted.state.server.dispatcher.snapshots;
-        Ok::<_, Error>(snapshots.step(snapshot.parse()?, step, &admitted.requester).await)
-    };
-    let served = stepping.await.unwrap_or_else(|error| Err(error).into());
-    send(&admitted.state, &admitted.connection, served).await
 }

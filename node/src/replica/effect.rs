@@ -3,9 +3,11 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use xashard_client::wire::{Checksum, EventList, MemberId, Role};
+use serde::{Deserialize, Serialize};
+use xashard_client::Error;
+use xashard_client::wire::{Checksum, MemberId, Reply, Role};
 
-use super::Raise;
+use super::{LogRequest, Raise};
 use crate::consensus::Message;
 use crate::format::{Directory, Level};
 use crate::store::binlog::{Append, Record};
@@ -54,7 +56,16 @@ pub enum NodeRequest {
     /// Answered by the JSON of [`Waits`](crate::txn::Waits).
     Waits,
     EndWait(Remedy),
+    Inquiry(Inquiry),
+}
+
+/// What any node, and some commands, may ask of any shard's primary. Each is answered by JSON, logs
+/// nothing, and does no harm if it is repeated.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+pub enum Inquiry {
     Snapshot(SnapshotId, Step),
+    Log(LogRequest),
 }
 
 /// What the rest of the node must know to route a request.
@@ -109,7 +120,7 @@ pub(super) enum Completed {
     FreshStart(Box<Recovered>),
     /// Of the state at that event.
     Checksum(u64, Result<Checksum>),
-    Listing(Ticket, Result<EventList>),
+    LogRead(Ticket, Option<u64>, Box<Result<Reply, Error>>),
     Answer(Ticket, Box<Answered>),
 }
 

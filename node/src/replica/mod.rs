@@ -12,7 +12,8 @@
 //!
 //! | File | Job |
 //! |---|---|
-//! | `stale_reads`, `checksums`, `listings`, `status` | What any replica answers by itself |
+//! | `stale_reads`, `checksums`, `status` | What any replica answers by itself |
+//! | `log_reads`, `log_pages` | Reading the binlog for a listing, the feed or the archive |
 //! | `members`, `switchover` | The primary's steps toward other members, or another primary |
 //! | `checkpoints`, `retention`, `disk_room` | When rows go to the engines, and segments away |
 //! | `fresh_start` | Taking on a new state: `init`, a restore, a forced recovery, a clone |
@@ -42,7 +43,8 @@ mod disk_room;
 mod effect;
 mod fresh_start;
 mod levels;
-mod listings;
+mod log_pages;
+mod log_reads;
 mod members;
 mod patience;
 mod prepared_tally;
@@ -65,21 +67,27 @@ use self::checkpoints::Checkpoints;
 use self::checksums::Checksums;
 use self::disk_room::DiskRoom;
 use self::effect::Completed;
-pub use self::effect::{Config, Done, Effect, Gauges, Job, NodeRequest, RoutingState, TICK_MS};
+pub use self::effect::{
+    Config, Done, Effect, Gauges, Inquiry, Job, NodeRequest, RoutingState, TICK_MS,
+};
 use self::fresh_start::{Cause, FreshStart};
 use self::levels::FolderLevel;
 pub use self::levels::Raise;
-use self::listings::Listings;
+pub use self::log_pages::{LogRequest, PAGE_BYTES, unpack};
+use self::log_reads::LogReads;
 use self::members::Taken;
 use self::patience::Patience;
 use self::prepared_tally::PreparedTally;
+use self::retention::RecentReads;
 use self::stale_reads::StaleReads;
 use self::switchover::Switchover;
 use crate::consensus::{Consensus, Message, Output};
 use crate::format::{Event, Ledger, Level};
 use crate::store::binlog::Record;
 use crate::store::{Recovered, State};
-use crate::txn::{Conditions, Now, PlainRead, Refusal, Ticket, Transactions, validate};
+use crate::txn::{
+    Conditions, Now, PlainRead, Refusal, Ticket, Transactions, require_level, validate,
+};
 
 /// A group of events ends here, unless its first is larger.
 const GROUP_BYTES: usize = 4 << 20;
@@ -110,7 +118,8 @@ pub struct Replica {
     directory_digest: String,
     stale_reads: StaleReads,
     checksums: Checksums,
-    listings: Listings,
+    log_reads: LogReads,
+    recent_reads: RecentReads,
     effects: Vec<Effect>,
 }
 
@@ -133,9 +142,10 @@ impl Replica {
             directory_digest: status::directory_digest(&state.ledger),
             stale_reads: StaleReads::default(),
             checksums: Checksums::default(),
-            listings: Listings::default(),
+            log_reads: LogReads::default(),
+            recent_reads: RecentReads::default(),
             effects: Vec::new(),
-            started_ms: now.wall_ms,
+            started_ms: now.wall_ms(),
             may_be_copy: false,
             config,
             shard,
@@ -221,6 +231,9 @@ impl Replica {
     }
 
     pub fn tick(&mut self) -> Result<()> {
+        self.recent_reads.expire(self.now.steady_ms);
+        self.consensus.is_followed =
+            self.transactions.is_some() && self.recent_reads.first_event().is_some();
         if self.fresh_start.is_none() && self.patience.tick(self.now.steady_ms) {
             self.consensus.tick();
             self.notice_lost_role();
@@ -271,9 +284,15 @@ impl Replica {
             Completed::Fetch(records) => self.consensus.fetched(records),
             Completed::FreshStart(recovered) => self.take_on(*recovered)?,
             Completed::Checksum(event, checksum) => self.checksums.done(event, checksum, effects),
-            Completed::Listing(ticket, list) => {
-                effects
-                    .push(Effect::Answer(ticket, self.answer_room.admit(self.listings.done(list))));
+            Completed::LogRead(ticket, term, answer) => {
+                self.log_reads.done();
+                match self.transactions.as_mut().filter(|it| Some(it.term()) == term) {
+                    Some(primary) => primary.answer_read(ticket, *answer),
+                    None if term.is_some() => {
+                        effects.push(Effect::refuse(ticket, primary_is_changing()))
+                    }
+                    None => effects.push(Effect::Answer(ticket, self.answer_room.admit(*answer))),
+                }
             }
             Completed::Answer(ticket, answer) => effects.push(Effect::Answer(ticket, *answer)),
         }
@@ -298,7 +317,11 @@ impl Replica {
                 self.effects.push(Effect::Answer(ticket, Ok(self.status().into())));
                 Ok(())
             }
-            Request::Binlog { from, limit } => self.listings.request(ticket, from, limit),
+            Request::Binlog { from, limit } => self.log_reads.check_room().map(|()| {
+                let read =
+                    log_reads::listing(from, limit, self.consensus.history(), &self.state.ledger);
+                self.log_reads.add(ticket, None, read)
+            }),
             Request::Get { table, key, consistency: Consistency::Stale { min_gtid } } => {
                 self.stale_read(ticket, PlainRead::key(&table, &key), min_gtid)?
             }
@@ -340,13 +363,14 @@ impl Replica {
             }
             (NodeRequest::Waits, Some(primary)) => primary.report_waits(ticket),
             (NodeRequest::EndWait(remedy), Some(primary)) => primary.apply_remedy(ticket, remedy),
-            (NodeRequest::Snapshot(id, step), Some(primary)) => {
+            (NodeRequest::Inquiry(Inquiry::Snapshot(id, step)), Some(primary)) => {
                 primary.snapshot_step(ticket, id, step)
             }
-            (_, None) => {
-                let error = Error::unavailable("the shard's primary is changing: try again");
-                self.effects.push(Effect::refuse(ticket, error));
+            (NodeRequest::Inquiry(Inquiry::Log(request)), Some(_)) => {
+                let refusal = self.read_log(ticket, request).err();
+                self.effects.extend(refusal.map(|error| Effect::refuse(ticket, error)));
             }
+            (_, None) => self.effects.push(Effect::refuse(ticket, primary_is_changing())),
         }
     }
 
@@ -374,6 +398,19 @@ impl Replica {
             return Ok(Ok(()));
         }
         Ok(event.and_then(|event| self.stale_reads.wait(ticket, event, read, self.now.steady_ms)))
+    }
+
+    fn read_log(&mut self, ticket: Ticket, request: LogRequest) -> Result<(), Error> {
+        let primary = self.transactions.as_mut().ok_or_else(primary_is_changing)?;
+        require_level(self.state.ledger.level(), Level::TWO, "the feed or an archive")?;
+        self.log_reads.check_room()?;
+        let (read, first_needed) = request.plan(&self.consensus, &self.state.ledger, self.now);
+        if let Some(event) = first_needed {
+            self.recent_reads.note(event, self.now.steady_ms);
+            primary.note_reader(event);
+        }
+        self.log_reads.add(ticket, Some(primary.term()), read);
+        Ok(())
     }
 
     fn checksum(&mut self, ticket: Ticket, at: Option<u64>) -> Result<(), Error> {
@@ -421,6 +458,7 @@ impl Replica {
             }
             request => {
                 transactions.set_spare_bytes(spare_bytes);
+                transactions.set_first_recent(self.consensus.history().first_recent());
                 transactions.request(ticket, request, conditions, &self.state)?;
             }
         }
@@ -515,7 +553,7 @@ impl Replica {
         }
         self.stale_reads.serve_due(&self.state, &mut self.answer_room, &mut self.effects)?;
         self.continue_on_disk();
-        self.listings.start_due(self.consensus.history(), &self.state.ledger, &mut self.effects);
+        self.log_reads.start_due(&mut self.effects);
         if let Some(transactions) = &mut self.transactions {
             self.effects.extend(transactions.take_outputs().map(Effect::from));
         }
@@ -592,7 +630,13 @@ impl Replica {
                 .next_committed()
                 .map(|(event, after_commit)| (event, Some(after_commit)))
                 .context("the primary did not propose this event")?,
-            None => (Event::decode(&encoded)?, None),
+            None => {
+                let (stamp, event) = Event::decode_stamped(&encoded)?;
+                if let Some(read_from) = stamp.and_then(|stamp| stamp.read_from) {
+                    self.recent_reads.note(read_from, self.now.steady_ms);
+                }
+                (event, None)
+            }
         };
         log_event(&event, number, &self.state.ledger);
 
@@ -662,14 +706,25 @@ impl Replica {
         let wants_room = spare_bytes < 0 && self.disk_room.fits_checkpoint(&self.state.rows);
         if self.checkpoints.is_due(&self.state, history, &self.config, wants_room) {
             let (applied, readers) = (self.state.ledger.applied, self.consensus.readers());
-            let purged =
-                retention::segments_to_purge(history, applied, &readers, spare_bytes, &self.config);
+            let first_read = self.recent_reads.first_event();
+            let purged = retention::segments_to_purge(
+                history,
+                applied,
+                &readers,
+                first_read,
+                spare_bytes,
+                &self.config,
+            );
             self.consensus.purge(purged);
             let (shard, history) = (self.shard.clone(), self.consensus.history().clone());
             let level = self.folder_level.written();
             self.effects.push(self.checkpoints.start(shard, history, level, &mut self.state));
         }
     }
+}
+
+fn primary_is_changing() -> Error {
+    Error::unavailable("the shard's primary is changing: try again")
 }
 
 fn refuse_if_blank(ledger: &Ledger) -> Result<(), Error> {

@@ -28,8 +28,8 @@ pub fn routing_state(replica: &Replica) -> RoutingState {
 
 pub fn status(replica: &Replica) -> Status {
     let (ledger, standing) = (&replica.state.ledger, replica.consensus.standing());
-    let prepared = replica.prepared.with_home.summary(replica.now.wall_ms);
-    let prepared_external = replica.prepared.external.summary(replica.now.wall_ms);
+    let prepared = replica.prepared.with_home.summary(replica.now.wall_ms());
+    let prepared_external = replica.prepared.external.summary(replica.now.wall_ms());
     let transactions = replica.transactions.as_ref();
     Status {
         shard: replica.shard.clone(),

@@ -17,6 +17,7 @@
 //! | A transaction that names other shards | The client crate's coordinator, in this node |
 //! | The same with an idempotency key | `once`, in the primary's node |
 //! | A transaction in several requests | `hosted`, in the primary's node |
+//! | A read at a snapshot, or the feed | `snapshots` or `feeds`, which send an `inquiry` to all primaries |
 //! | One with `?shard=` | That shard |
 //! | A `resolve` that does not name the home's uid | All shards |
 //!
@@ -43,9 +44,11 @@
 mod cached;
 mod charging;
 pub mod deadlocks;
+mod feeds;
 mod forwarder;
 mod home;
 mod hosted;
+mod inquiry;
 mod levels;
 mod once;
 mod requester;
@@ -61,9 +64,11 @@ use xashard_client::wire::{Admin, FullTransact, Reply, Request, Status};
 use xashard_client::{Allowance, Coordinator, Endpoint, Error, Transport};
 
 use self::charging::{ChargingShards, gathering};
+use self::feeds::Feeds;
 pub use self::forwarder::BackupChunks;
 pub use self::home::check_with_home;
 pub use self::hosted::{Hosted, TransactionId};
+pub use self::inquiry::Inquirer;
 pub use self::levels::Levels;
 pub use self::once::{Once, OwnCore};
 pub use self::requester::{Requester, Sender};
@@ -72,7 +77,7 @@ use self::snapshots::Snapshots;
 pub use self::to_primary::Served;
 use self::to_primary::ToPrimary;
 use crate::metrics::Metrics;
-use crate::replica::NodeRequest;
+use crate::replica::{Inquiry, NodeRequest};
 use crate::runtime::Handle;
 use crate::security::LiveCredentials;
 use crate::txn::{At, Conditions, Grant, HomeQuestion, Keyed};
@@ -83,6 +88,7 @@ pub struct Dispatcher {
     coordinator: Coordinator<ChargingShards>,
     pub hosted: Hosted,
     pub snapshots: Snapshots,
+    pub feeds: Feeds,
     pub levels: Levels,
 }
 
@@ -103,7 +109,8 @@ impl Dispatcher {
         let levels = Levels::new(primary.clone());
         let coordinator = Coordinator::new(ChargingShards(shards.clone()));
         let (hosted, snapshots) = (Hosted::new(shards.clone()), Snapshots::new(shards.clone()));
-        Self { primary, coordinator, hosted, snapshots, shards, levels }
+        let feeds = Feeds::new(shards.clone());
+        Self { primary, coordinator, hosted, snapshots, feeds, shards, levels }
     }
 
     /// Starts the tasks that free blocked requests, and that drop what is past its retention.
@@ -138,10 +145,11 @@ impl Dispatcher {
     /// The reply is the JSON of [`Waits`](crate::txn::Waits).
     pub async fn waits(&self, requester: &Requester) -> Served {
         let ask = |primary: Endpoint| async move { primary.waits().await.map(Reply::from) };
-        match self.primary.pass_on(requester, true, ask).await {
-            Some(served) => served,
-            None => self.handle().call_as_node(NodeRequest::Waits).await.into(),
-        }
+        self.primary.call_as_node(NodeRequest::Waits, requester, ask).await
+    }
+
+    pub async fn inquire(&self, inquiry: Inquiry, requester: &Requester) -> Served {
+        inquiry::of_own_primary(&self.primary, inquiry, requester).await
     }
 
     /// The other paths are boxed, so that the common request does not carry their large futures.

@@ -31,12 +31,7 @@ impl Shards {
 
     /// For a caller that does not say which shard is the home.
     pub async fn find_outcome(&self, gtrid: &Gtrid, dry_run: bool) -> Result<Reply, Error> {
-        let state = self.own.handle.routing_state().borrow().clone();
-        if !state.ready {
-            return Err(Error::unavailable(
-                "this replica is not ready, so it may not know all shards: ask another replica",
-            ));
-        }
+        let names = self.all_names()?;
         // Others ask an older primary without a uid. If its replicas asked them back, it would never end.
         let ask_own = |uid: Option<String>| {
             self.call(
@@ -52,7 +47,7 @@ impl Shards {
                 ))
             });
         }
-        find_outcome(self, &self.names(), gtrid, dry_run).await.map(Reply::from)
+        find_outcome(self, &names, gtrid, dry_run).await.map(Reply::from)
     }
 
     /// This one first, and then the others of the directory.
@@ -60,6 +55,20 @@ impl Shards {
         let directory = self.own.handle.routing_state().borrow().directory.clone();
         let others = directory.shards.keys().filter(|shard| **shard != self.own.shard);
         [&self.own.shard].into_iter().chain(others).cloned().collect()
+    }
+
+    /// As [`Self::names`], for a caller that must miss none.
+    pub fn all_names(&self) -> Result<Vec<String>, Error> {
+        if !self.own.handle.routing_state().borrow().ready {
+            return Err(Error::unavailable(
+                "this replica is not ready, so it may not know all shards: ask another replica",
+            ));
+        }
+        Ok(self.names())
+    }
+
+    pub fn check_name(&self, shard: &str) -> Result<(), Error> {
+        if shard == self.own.shard { Ok(()) } else { self.client(shard)?.check_shard(shard) }
     }
 
     /// This shard, as the home of a transaction that its primary begins.

@@ -10,7 +10,7 @@ use xashard_client::{Allowance, Endpoint, Error};
 use super::forwarder::{BackupChunks, Forwarder, own_fault};
 use super::requester::{Requester, Sender};
 use crate::budget::Share;
-use crate::replica::RoutingState;
+use crate::replica::{NodeRequest, RoutingState};
 use crate::runtime::{Charged, Handle};
 use crate::security::LiveCredentials;
 use crate::txn::{Authority, Conditions, HomeQuestion, Refusal, large_reply_bytes};
@@ -106,6 +106,20 @@ impl ToPrimary {
             }
         }
         None
+    }
+
+    /// For a harmless request to the primary's core, which `ask` forwards if that is another's.
+    pub async fn call_as_node<F: Future<Output = Result<Reply, Error>>>(
+        &self,
+        request: NodeRequest,
+        requester: &Requester,
+        ask: impl Fn(Endpoint) -> F,
+    ) -> Served {
+        if let Some(served) = self.pass_on(requester, true, ask).await {
+            return served;
+        }
+        let result = self.handle.call_as_node(request).await;
+        Served { share: Some(self.charge(&result)), ..result.into() }
     }
 
     pub fn is_primary(&self) -> bool {

@@ -15,6 +15,6 @@ impl Clock {
 
     pub fn at(&self, now: Instant) -> Now {
         let wall = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-        Now { steady_ms: (now - self.0).as_millis() as u64, wall_ms: wall.as_millis() as u64 }
+        Now { steady_ms: (now - self.0).as_millis() as u64, wall_us: wall.as_micros() as u64 }
     }
 }

@@ -10,8 +10,8 @@ use xashard_client::{Gtrid, Xid};
 
 use super::{Direction, Rows};
 use crate::format::{
-    EngineKind, Event, Ledger, Logged, Outcome, Prepared, RowWrite, StoredDecision, StoredReceipt,
-    TableId, XidUse, decode, encode, key,
+    EngineKind, Event, Ledger, Level, Logged, Outcome, Prepared, RowWrite, StoredDecision,
+    StoredReceipt, TableId, XidUse, decode, encode, key,
 };
 use crate::store::engine::RowIter;
 
@@ -98,7 +98,14 @@ impl State {
                     changed = Changed::DroppedTable(name);
                 }
             }
-            Event::Members(membership) => self.ledger.membership = membership,
+            Event::Members(membership) => {
+                let Ledger { membership: before, extension, lineage, .. } = &mut self.ledger;
+                let is_new = before.forming > 0 && !lineage.may_have_lost_events();
+                if is_new && extension.level > Level::ONE {
+                    extension.founded = number;
+                }
+                *before = membership;
+            }
             Event::Directory(directory) => self.ledger.directory = directory,
             Event::Reuse(xid) => self.ledger.record_outcome(&xid, Outcome::RolledBack),
             Event::ResetExpiry { before_ms } => {

@@ -14,8 +14,14 @@ pub type Ticket = u64;
 pub struct Now {
     /// For timeouts. It never goes back.
     pub steady_ms: u64,
-    /// Since 1970, for the ages of branches.
-    pub wall_ms: u64,
+    /// Since 1970, for stamps and the ages of branches.
+    pub wall_us: u64,
+}
+
+impl Now {
+    pub fn wall_ms(self) -> u64 {
+        self.wall_us / 1_000
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -443,7 +443,7 @@ impl Executor {
                     other_locks,
                     xid: open.xid.expect("only a branch with an XID is prepared"),
                     home: home.map(Into::into),
-                    prepared_ms: self.now.wall_ms,
+                    prepared_ms: self.now.wall_ms(),
                     writes,
                 }))
             }

@@ -88,7 +88,7 @@ impl Expiry {
         require_level(ledger.level(), Level::TWO, "resetting the expiry")?;
         self.withdrawn_ms.push(self.before_ms);
         // Those that were refused a moment ago stay barred.
-        self.before_ms = now.wall_ms + SKEW_MS;
+        self.before_ms = now.wall_ms() + SKEW_MS;
         Ok(Event::ResetExpiry { before_ms: self.before_ms })
     }
 
@@ -119,7 +119,7 @@ impl Expiry {
     }
 
     fn is_ahead(&self, now: Now) -> bool {
-        self.before_ms > now.wall_ms + SKEW_MS
+        self.before_ms > now.wall_ms() + SKEW_MS
     }
 }
 
@@ -149,7 +149,7 @@ fn page_before(before_ms: u64, body: &ExpireDecisions, state: &State) -> Result<
 }
 
 fn is_dated_ahead(gtrid: &Gtrid, now: Now) -> bool {
-    gtrid.begun_ms().is_some_and(|begun_ms| begun_ms >= now.wall_ms + SKEW_MS)
+    gtrid.begun_ms().is_some_and(|begun_ms| begun_ms >= now.wall_ms() + SKEW_MS)
 }
 
 fn began_before(gtrid: &Gtrid, before_ms: u64) -> bool {

@@ -111,7 +111,7 @@ impl Grant {
         }
     }
 
-    fn check_table(&self, table: &str) -> Checked {
+    pub fn check_table(&self, table: &str) -> Checked {
         match self.covers(table) {
             true => Ok(()),
             false => Err(self.refusal(&format!("may not use table {table:?}"))),

@@ -90,7 +90,7 @@ impl Inspector<'_> {
                 Some(Outcome::RolledBack) => BranchState::HeuristicRollback,
             },
             gtid: Some(self.ledger.lineage.gtid(logged.event)),
-            age_ms: self.now.wall_ms.saturating_sub(prepared.prepared_ms),
+            age_ms: self.now.wall_ms().saturating_sub(prepared.prepared_ms),
             home: prepared.home.clone().map(Into::into),
             locks: prepared.writes.len() + prepared.other_locks.len(),
             waiting,

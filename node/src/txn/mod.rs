@@ -55,6 +55,7 @@ mod outcomes;
 mod precondition;
 mod reads;
 mod snapshots;
+mod stamper;
 mod task;
 mod transactions;
 pub mod validate;

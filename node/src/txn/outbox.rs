@@ -13,9 +13,10 @@ use xashard_client::{Error, Gtrid, Xid};
 
 use super::answer_size::{SMALL_ANSWER_BYTES, large_reply_bytes};
 use super::locks::Owner;
+use super::stamper::Stamper;
 use super::xid_queue::XaCall;
 use super::{Answered, Output, Refusal, Ticket};
-use crate::format::{Event, Outcome, encode};
+use crate::format::{Event, Outcome};
 
 /// What is left to do when an event of this primary is applied.
 pub struct AfterCommit {
@@ -52,6 +53,7 @@ pub struct Outbox {
     /// What large answers may take, here and on their way to clients.
     pub room_bytes: usize,
     pub outputs: Vec<Output>,
+    pub stamper: Stamper,
 }
 
 impl PendingReply {
@@ -66,7 +68,7 @@ impl PendingReply {
 
 impl Outbox {
     pub fn new() -> Self {
-        let (logging, unproposed, unconfirmed, confirming, outputs) = Default::default();
+        let (logging, unproposed, unconfirmed, confirming, outputs, stamper) = Default::default();
         let (confirmations, held_bytes, room_bytes) = (0, 0, usize::MAX);
         Self {
             logging,
@@ -77,6 +79,7 @@ impl Outbox {
             held_bytes,
             room_bytes,
             outputs,
+            stamper,
         }
     }
 
@@ -97,7 +100,7 @@ impl Outbox {
 
     pub fn log(&mut self, ticket: Ticket, owner: Option<Owner>, event: Event, reply: PendingReply) {
         self.held_bytes += reply.bytes();
-        self.unproposed.push_back(encode(&event).into());
+        self.unproposed.push_back(self.stamper.encode(&event));
         let (xid, outcome) = (event.xid().cloned(), event.outcome());
         self.logging.push_back((event, AfterCommit { ticket, owner, xid, outcome, reply }));
     }

@@ -45,7 +45,9 @@ pub struct Transactions {
 impl Transactions {
     /// `ledger` must have every event of earlier terms.
     pub fn new(shard: String, term: u64, now: Now, ledger: &Ledger, snapshot_bytes: usize) -> Self {
-        let executor = Executor::new(shard, now, ledger, snapshot_bytes);
+        let mut executor = Executor::new(shard, now, ledger, snapshot_bytes);
+        executor.outbox.stamper.level = ledger.level();
+        executor.outbox.stamper.set_time(now.wall_us);
         Self {
             term,
             executor,
@@ -61,6 +63,17 @@ impl Transactions {
 
     pub fn set_time(&mut self, now: Now) {
         self.executor.now = now;
+        self.executor.outbox.stamper.set_time(now.wall_us);
+    }
+
+    /// The commit of a branch that was prepared before this event repeats its writes, for the feed.
+    pub fn set_first_recent(&mut self, event: u64) {
+        self.executor.outbox.stamper.first_recent = event;
+    }
+
+    /// The next event tells all replicas to keep the log from there.
+    pub fn note_reader(&mut self, from: u64) {
+        self.executor.outbox.stamper.note_reader(from);
     }
 
     /// The disk space that new writes may take. Negative when the disk is nearly full.
@@ -182,6 +195,7 @@ impl Transactions {
     pub fn applied(&mut self, after: AfterCommit, state: &State) -> Result<()> {
         let AfterCommit { ticket, owner, xid, outcome, reply } = after;
         let (executor, ledger) = (&mut self.executor, &state.ledger);
+        executor.outbox.stamper.level = ledger.level();
         let prepared =
             xid.as_ref().filter(|_| outcome.is_none()).and_then(|it| ledger.branches.get(it));
         match (owner, prepared) {
@@ -235,6 +249,11 @@ impl Transactions {
 
     pub fn answer_once_confirmed(&mut self, ticket: Ticket, answer: Result<Reply, Error>) {
         self.executor.outbox.confirm(ticket, answer);
+    }
+
+    /// As `answer_once_confirmed`, for an answer that may be large.
+    pub fn answer_read(&mut self, ticket: Ticket, answer: Result<Reply, Error>) {
+        self.executor.answer_read(ticket, answer);
     }
 
     /// Logs an event that takes no locks, and answers once it is applied.
@@ -375,6 +394,7 @@ impl Transactions {
             match xa_states::on_logged(call, logged, ledger) {
                 Ok(LoggedStep::Log(event)) => {
                     let owner = executor.branches.prepared_owner(&xid);
+                    executor.outbox.stamper.note_branch(&event, logged);
                     executor.log(ticket, owner, event, PendingReply::done());
                 }
                 Ok(LoggedStep::KeepAlive) => {

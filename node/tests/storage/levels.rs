@@ -129,12 +129,10 @@ fn any_event_can_carry_a_stamp_and_a_raise_is_seen_through_one() {
         (Event::DropTable("t".into()), None),
         (Event::Raise(Level(3)), Some(Level(3))),
     ] {
-        let (plain, stamped) = (encode(&event), event.encode_stamped(Stamp(u64::MAX)));
+        let stamp = Stamp { wall_us: u64::MAX, read_from: Some(7), ended: None };
+        let (plain, stamped) = (encode(&event), event.encode_stamped(&stamp));
         assert_eq!(Event::decode_stamped(&plain).unwrap(), (None, event.clone()));
-        assert_eq!(
-            Event::decode_stamped(&stamped).unwrap(),
-            (Some(Stamp(u64::MAX)), event.clone())
-        );
+        assert_eq!(Event::decode_stamped(&stamped).unwrap(), (Some(stamp), event.clone()));
         assert_eq!(Event::decode(&stamped).unwrap(), event);
         assert_eq!([Event::raised_level(&plain), Event::raised_level(&stamped)], [raised; 2]);
         assert!(decode::<Event>(&stamped).is_err(), "level 1 would misread it");

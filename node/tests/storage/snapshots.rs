@@ -1,13 +1,13 @@
 //! What snapshots cost a primary.
 
-use xashard::replica::NodeRequest;
+use xashard::replica::{Inquiry, NodeRequest};
 use xashard::txn::{At, Authority, Conditions, SnapshotId, Step};
 use xashard_client::wire::{Action, Op, Request, Scan, Transact};
 
 use crate::lone::Lone;
 
 fn step(lone: &mut Lone, id: SnapshotId, step: Step) {
-    lone.replica.node_request(0, NodeRequest::Snapshot(id, step));
+    lone.replica.node_request(0, NodeRequest::Inquiry(Inquiry::Snapshot(id, step)));
     lone.settle().unwrap().unwrap().unwrap();
 }
 

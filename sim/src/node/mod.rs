@@ -256,6 +256,6 @@ impl Node {
 
     fn now(&self) -> Now {
         let steady_ms = clock::now_us() * self.pace / 100 / MS;
-        Now { steady_ms, wall_ms: clock::wall_ms(self.skew_ms.get()) }
+        Now { steady_ms, wall_us: clock::wall_ms(self.skew_ms.get()) * MS + clock::now_us() % MS }
     }
 }

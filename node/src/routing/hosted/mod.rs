@@ -9,7 +9,7 @@
 mod host;
 mod id;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
@@ -151,15 +151,11 @@ impl Hosted {
 
     /// Otherwise a mistyped name would look like a rollback, which programs try again.
     fn check_shard_names(&self, ops: &[FullOp]) -> Result<(), Error> {
-        let known = BTreeSet::from_iter(self.shards.names());
         let mut named =
             ops.iter().enumerate().filter_map(|(at, it)| Some((at, it.op.shard.as_ref()?)));
-        let Some((index, shard)) = named.find(|(_, shard)| !known.contains(*shard)) else {
-            return Ok(());
-        };
-        let known = Vec::from_iter(known).join(", ");
-        let message = format!("no shard is named {shard:?}: use one of [{known}]");
-        Err(Error::new(Code::NotFound, message).with(|error| error.op = Some(index)))
+        named.try_for_each(|(index, shard)| {
+            self.shards.check_name(shard).map_err(|error| error.with(|it| it.op = Some(index)))
+        })
     }
 
     fn check_grant(&self, requester: &Requester) -> Result<(), Error> {

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use xashard_client::{Code, Error, Gtid};
 
+use crate::feed::{Cursor, Position};
 use crate::txn::{Links, Mark};
 
 /// What each shard has said, by its name.
@@ -82,6 +83,23 @@ impl<'a> Dependencies<'a> {
         let all = recorded.map(|(gtid, _)| *gtid).chain(self.decided_earlier.iter().copied());
         let older_uids = BTreeSet::from_iter(mark.prepared.iter().map(|branch| &branch.gtid.uid));
         all.filter(|it| it.uid == mark.last.uid || older_uids.contains(&it.uid)).cloned().collect()
+    }
+
+    pub fn cursor(&self, cut: &Cut<'_>) -> Cursor {
+        let position = |(shard, (mark, links)): (&String, &(Mark, Links))| {
+            let (mut position, committed) =
+                (Position::new(&mark.last.uid, cut[&**shard]), self.committed(shard, cut));
+            let at_mark = BTreeSet::from_iter(mark.prepared.iter().map(|branch| branch.gtid.event));
+            let events = committed.iter().map(|gtid| gtid.event);
+            position
+                .decided
+                .extend(events.filter(|event| at_mark.contains(event) || *event > mark.last.event));
+            for (_, branch) in between(&links.commits, 0, position.event) {
+                position.decided.remove(&branch.gtid.event);
+            }
+            (shard.clone(), position)
+        };
+        Cursor(self.reports.iter().map(position).collect())
     }
 
     fn is_decided(&self, branch: &Gtid) -> bool {

@@ -34,14 +34,15 @@ use xashard_client::limits::{DEFAULT_SNAPSHOT_TTL_MS, WAIT_MS};
 use xashard_client::wire::{
     Action, Answer, Consistency, FullOp, NewSnapshot, Op, OpResult, Page, Reply, Request, Snapshot,
 };
-use xashard_client::{Code, Coordinator, Endpoint, Error, Json};
+use xashard_client::{Code, Coordinator, Error, Json};
 
-pub use self::take::{Stepper, take};
+use self::take::release;
+pub use self::take::{Token, take};
 use super::charging::{ChargingShards, gathering};
 use super::shards::Shards;
-use super::{Requester, Served};
-use crate::replica::NodeRequest;
-use crate::txn::{At, Authority, Conditions, SnapshotId, Step, no_such_key, validate};
+use super::{Inquirer, Requester, Served};
+use crate::replica::Inquiry;
+use crate::txn::{At, SnapshotId, Step, no_such_key, validate};
 
 pub struct Snapshots {
     shards: Shards,
@@ -69,23 +70,20 @@ impl Snapshots {
         for shard in &wanted {
             requester.conditions.grant.iter().try_for_each(|grant| grant.check_shard(shard))?;
         }
-        let id = self.take_of(&wanted, ttl_ms).await?;
-        Json::of(&Snapshot::new(id.to_string(), wanted.into_iter().collect())).map(Reply::from)
+        let mut token = take_of(&self.shards, &wanted, ttl_ms).await?;
+        // The feed would take the others for new shards.
+        token.cursor.take_if(|_| self.shards.names().iter().any(|shard| !wanted.contains(shard)));
+        Json::of(&Snapshot::new(token.to_string(), wanted.into_iter().collect())).map(Reply::from)
     }
 
     pub async fn release(&self, id: SnapshotId, requester: &Requester) -> Result<Reply, Error> {
         let shards = self.all_shards(requester)?;
         let mut steps = Vec::new();
         for shard in &shards {
-            steps.push(self.shards.step(shard, id, Step::Release));
+            steps.push(self.shards.inquire(shard, Inquiry::Snapshot(id, Step::Release)));
         }
         let released: Result<Vec<Json>, Error> = join_all(steps).await.into_iter().collect();
         released.map(|_| Answer::default().into())
-    }
-
-    /// A step of a snapshot that another node takes.
-    pub async fn step(&self, id: SnapshotId, step: Step, requester: &Requester) -> Served {
-        own_step(&self.shards, id, step, requester).await
     }
 
     /// A `Get`, a `Scan`, or a `Transact` that only reads.
@@ -96,81 +94,47 @@ impl Snapshots {
             let (ops, single) = as_ops(request)?;
             validate::ops_of_all_shards(&ops, scans)?;
             validate::only_reads(&ops, &requester.conditions)?;
-            let id = match at {
-                At::Taken(id) => id,
-                At::Now => self.take_of(&shards_of(&ops, shard), DEFAULT_SNAPSHOT_TTL_MS).await?,
+            let (id, to_release) = match at {
+                At::Taken(id) => (id, BTreeSet::new()),
+                At::Now => {
+                    let wanted = shards_of(&ops, shard);
+                    (take_of(&self.shards, &wanted, DEFAULT_SNAPSHOT_TTL_MS).await?.id, wanted)
+                }
             };
-            let to_release =
-                Vec::from_iter(shards_of(&ops, shard).into_iter().filter(|_| at == At::Now));
             let ops = FullOp::join(ops, scans);
             let read = self.coordinator.read_at(&id.to_string(), shard, ops).await;
-            self.shards.release(to_release, id);
+            release(&self.shards, &to_release, id);
             as_reply(read?, single)
         })
         .await
     }
 
-    async fn take_of(&self, wanted: &BTreeSet<String>, ttl_ms: u64) -> Result<SnapshotId, Error> {
-        // Before any is asked, since a request could name a million.
-        for shard in wanted.iter().filter(|shard| **shard != self.shards.own.shard) {
-            self.shards.client(shard)?.check_shard(shard)?;
-        }
-        // A home that has left the directory is not the caller's mistake.
-        take(&self.shards, wanted, ttl_ms).await.map_err(|error| match error.code {
-            Code::NotFound => Error::new(
-                Code::Protocol,
-                format!(
-                    "{}. A branch names it as its home: find that with `xashard xa list`",
-                    error.message
-                ),
-            ),
-            _ => error,
-        })
-    }
-
     /// All that the requester may use.
     fn all_shards(&self, requester: &Requester) -> Result<BTreeSet<String>, Error> {
-        if !self.shards.own.handle.routing_state().borrow().ready {
-            return Err(Error::unavailable(
-                "this replica is not ready, so it may not know all shards: ask another replica",
-            ));
-        }
         let grant = requester.conditions.grant.as_ref();
         let is_allowed = |shard: &String| grant.is_none_or(|it| it.check_shard(shard).is_ok());
-        Ok(self.shards.names().into_iter().filter(is_allowed).collect())
+        Ok(self.shards.all_names()?.into_iter().filter(is_allowed).collect())
     }
 }
 
-impl Stepper for Shards {
-    async fn step(&self, shard: &str, id: SnapshotId, step: Step) -> Result<Json, Error> {
-        if shard == self.own.shard {
-            let node = Conditions::from(Authority::Checked).into();
-            return own_step(self, id, step, &node).await.result?.try_into();
-        }
-        let (client, step) = (self.client(shard)?, Json::of(&step)?);
-        client
-            .snapshot_step(shard, &id.to_string(), &step)
-            .await
-            .map_err(super::forwarder::own_fault)
-    }
-
-    fn release(&self, shards: Vec<String>, id: SnapshotId) {
-        for shard in shards {
-            let shards = self.clone();
-            tokio::spawn(async move { shards.step(&shard, id, Step::Release).await.ok() });
-        }
-    }
-}
-
-async fn own_step(shards: &Shards, id: SnapshotId, step: Step, requester: &Requester) -> Served {
-    let asked = &step;
-    let ask = |primary: Endpoint| async move {
-        primary.snapshot_step(&id.to_string(), &Json::of(asked)?).await.map(Reply::from)
-    };
-    match shards.own.pass_on(requester, true, ask).await {
-        Some(served) => served,
-        None => shards.own.handle.call_as_node(NodeRequest::Snapshot(id, step)).await.into(),
-    }
+pub(super) async fn take_of(
+    shards: &Shards,
+    wanted: &BTreeSet<String>,
+    ttl_ms: u64,
+) -> Result<Token, Error> {
+    // Before any is asked, since a request could name a million.
+    wanted.iter().try_for_each(|shard| shards.check_name(shard))?;
+    // A home that has left the directory is not the caller's mistake.
+    take(shards, wanted, ttl_ms).await.map_err(|error| match error.code {
+        Code::NotFound => Error::new(
+            Code::Protocol,
+            format!(
+                "{}. A branch names it as its home: find that with `xashard xa list`",
+                error.message
+            ),
+        ),
+        _ => error,
+    })
 }
 
 fn shards_of(ops: &[Op], default: &str) -> BTreeSet<String> {

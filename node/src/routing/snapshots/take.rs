@@ -1,49 +1,64 @@
 //! The rounds in which a snapshot is taken.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
 use std::time::Duration;
 
 use futures::future::join_all;
 use serde::de::DeserializeOwned;
-use xashard_client::{Code, Error, Gtrid, Json, Transport};
+use xashard_client::{Code, Error, Gtrid, Json};
 
 use super::cut::{Dependencies, Reports};
+use crate::feed::Cursor;
+use crate::replica::Inquiry;
+use crate::routing::Inquirer;
 use crate::txn::{Links, Mark, SnapshotId, Step};
 
 const ATTEMPTS: usize = 3;
 /// Clocks are read in whole milliseconds, and all must have passed the instant.
 const CLOCK_TICK: Duration = Duration::from_millis(1);
 
-/// A transport that also carries the steps of a snapshot to a shard's primary.
-pub trait Stepper: Transport {
-    /// A repeated step does no harm, though it may be refused.
-    fn step(
-        &self,
-        shard: &str,
-        id: SnapshotId,
-        step: Step,
-    ) -> impl Future<Output = Result<Json, Error>> + Send;
+/// As text, the id and then the cursor.
+pub struct Token {
+    pub id: SnapshotId,
+    /// Where the feed goes on behind the snapshot.
+    pub cursor: Option<Cursor>,
+}
 
-    /// It returns at once. A shard that it does not reach drops the snapshot at its deadline.
-    fn release(&self, shards: Vec<String>, id: SnapshotId);
+impl fmt::Display for Token {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.id.fmt(formatter)?;
+        self.cursor.iter().try_for_each(|cursor| cursor.fmt(formatter))
+    }
+}
+
+/// A shard that is not reached drops the snapshot at its deadline.
+pub fn release<'a>(
+    shards: &impl Inquirer,
+    at: impl IntoIterator<Item = &'a String>,
+    id: SnapshotId,
+) {
+    for shard in at {
+        shards.tell(shard.clone(), Inquiry::Snapshot(id, Step::Release));
+    }
 }
 
 /// Takes a snapshot that can be read at the `wanted` shards for `ttl_ms`.
 pub async fn take(
-    shards: &impl Stepper,
+    shards: &impl Inquirer,
     wanted: &BTreeSet<String>,
     ttl_ms: u64,
-) -> Result<SnapshotId, Error> {
+) -> Result<Token, Error> {
     let (mut asked, mut failures) = (wanted.clone(), 0);
     loop {
         let attempt = Attempt { shards, id: SnapshotId(shards.new_secret().0), asked: &asked };
         let (id, result) = (attempt.id, attempt.run(wanted, ttl_ms).await);
-        let is_taken = result.as_ref().is_ok_and(BTreeSet::is_empty);
+        let is_taken = matches!(result, Ok(Attempted::Taken(_)));
         let unneeded = asked.iter().filter(|shard| !is_taken || !wanted.contains(*shard));
-        shards.release(unneeded.cloned().collect(), id);
+        release(shards, unneeded, id);
         match result {
-            Ok(_) if is_taken => return Ok(id),
-            Ok(outsiders) => asked.extend(outsiders),
+            Ok(Attempted::Taken(cursor)) => return Ok(Token { id, cursor: Some(cursor) }),
+            Ok(Attempted::AlsoNeeds(outsiders)) => asked.extend(outsiders),
             Err(error) if error.code != Code::Unavailable => return Err(error),
             Err(error) => {
                 failures += 1;
@@ -55,15 +70,19 @@ pub async fn take(
     }
 }
 
+enum Attempted {
+    Taken(Cursor),
+    AlsoNeeds(Vec<String>),
+}
+
 struct Attempt<'a, T> {
     shards: &'a T,
     id: SnapshotId,
     asked: &'a BTreeSet<String>,
 }
 
-impl<T: Stepper> Attempt<'_, T> {
-    /// Gives the further shards that must be asked too. If there are none, the snapshot is taken.
-    async fn run(&self, wanted: &BTreeSet<String>, ttl_ms: u64) -> Result<BTreeSet<String>, Error> {
+impl<T: Inquirer> Attempt<'_, T> {
+    async fn run(&self, wanted: &BTreeSet<String>, ttl_ms: u64) -> Result<Attempted, Error> {
         let opened: BTreeMap<String, u64> = self.round(self.asked, |_| Step::Open).await?;
         let marks: BTreeMap<String, Mark> =
             self.round(self.asked, |shard| Step::Mark { opened: opened[shard] }).await?;
@@ -86,7 +105,7 @@ impl<T: Stepper> Attempt<'_, T> {
         let dependencies = Dependencies::new(&reports);
         let outsiders = dependencies.outsiders();
         if !outsiders.is_empty() {
-            return Ok(outsiders.into_iter().map(str::to_owned).collect());
+            return Ok(Attempted::AlsoNeeds(outsiders.into_iter().map(str::to_owned).collect()));
         }
         dependencies.check_outcomes_are_known()?;
         let cut = dependencies.cut().ok_or_else(|| {
@@ -96,7 +115,7 @@ impl<T: Stepper> Attempt<'_, T> {
             let committed = dependencies.committed(shard, &cut);
             Step::Fix { opened: opened[shard], event: cut[shard], committed, ttl_ms }
         };
-        self.round::<()>(wanted, fix).await.map(|_| BTreeSet::new())
+        self.round::<()>(wanted, fix).await.map(|_| Attempted::Taken(dependencies.cursor(&cut)))
     }
 
     async fn round<R: DeserializeOwned>(
@@ -106,7 +125,7 @@ impl<T: Stepper> Attempt<'_, T> {
     ) -> Result<BTreeMap<String, R>, Error> {
         let mut steps = Vec::new();
         for shard in shards {
-            steps.push(self.shards.step(shard, self.id, step(shard)));
+            steps.push(self.shards.inquire(shard, Inquiry::Snapshot(self.id, step(shard))));
         }
         let read = |(shard, answer): (&String, Result<Json, Error>)| match answer {
             Ok(json) => Ok((shard.clone(), json.to()?)),

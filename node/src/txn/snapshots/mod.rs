@@ -64,7 +64,7 @@ impl Snapshots {
         }
         let is_choosing = self.pins.oldest_unfixed().is_some();
         if is_choosing {
-            self.journal.record(event, ledger, now.wall_ms);
+            self.journal.record(event, ledger, now.wall_ms());
         }
         if let Event::DropTable(table) = event {
             self.undo.keep_drop(number, table);
@@ -252,7 +252,7 @@ fn mark(ledger: &Ledger, now: Now) -> Result<Mark, Error> {
             "the shard has over {PREPARED_BRANCHES} prepared branches with a home: resolve them, then try again"
         )));
     }
-    Ok(Mark { last: ledger.lineage.gtid(ledger.applied), wall_ms: now.wall_ms, prepared })
+    Ok(Mark { last: ledger.lineage.gtid(ledger.applied), wall_ms: now.wall_ms(), prepared })
 }
 
 fn writes_of<'a>(event: &'a Event, ledger: &'a Ledger) -> &'a [RowWrite] {

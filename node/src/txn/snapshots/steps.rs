@@ -8,9 +8,13 @@ use xashard_client::{Error, Gtid, Gtrid, Xid};
 
 use crate::format::{Home, Participant};
 
-/// As text it is the snapshot's token.
+/// As text it is the start of the snapshot's token. The rest is for the feed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SnapshotId(pub [u8; 16]);
+
+impl SnapshotId {
+    pub const TEXT_BYTES: usize = 32;
+}
 
 impl fmt::Display for SnapshotId {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -22,6 +26,7 @@ impl FromStr for SnapshotId {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
+        let text = text.get(..Self::TEXT_BYTES).unwrap_or_default();
         let id = u128::from_str_radix(text, 16).ok().map(|id| Self(id.to_be_bytes()));
         id.filter(|id| id.to_string() == text).ok_or_else(|| {
             Error::invalid("that is no snapshot's token: give the `snapshot` that POST /v1/snapshots answered with")
