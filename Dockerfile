@@ -1,4 +1,4 @@
-# One image for the operator, the nodes and the resolution Jobs: two static binaries, nothing else.
+# One image for the operator, the nodes and the resolution Jobs: two static binaries, and the public CAs.
 FROM rust:1.95-bookworm AS build
 WORKDIR /source
 COPY . .
@@ -14,6 +14,8 @@ RUN mkdir /out && for program in $PROGRAMS; do \
 FROM scratch
 LABEL org.opencontainers.image.title=xashard org.opencontainers.image.licenses=Apache-2.0
 COPY --from=build /out/ /
+# For an archive at an https address.
+COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 ENV PATH=/
 USER 65532:65532
 EXPOSE 7400

@@ -3,6 +3,7 @@
 //! A request goes one way: `http` → `routing` → `runtime` → `replica`, which joins `txn`,
 //! `consensus` and `store`. Whatever reaches a disk or a peer is a type of `format`.
 
+pub mod archive;
 mod budget;
 pub mod cli;
 pub mod consensus;

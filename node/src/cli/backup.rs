@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use bytes::{Bytes, BytesMut};
+use futures::{Stream, TryStreamExt};
 use http::Response;
-use http_body_util::{BodyExt, Empty, StreamBody};
-use hyper::body::{Frame, Incoming};
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::Frame;
 use tokio::fs::{self, File};
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use xashard_client::wire::{Role, Status};
@@ -15,11 +16,10 @@ use xashard_client::{Code, Endpoint, Error, refusal};
 
 use super::output::or_dash;
 use super::remote::{Remote, unreadable};
+use crate::archive::Backup;
 
 const READY_WAIT: Duration = Duration::from_secs(10);
 const CHUNK_BYTES: usize = 256 << 10;
-/// A backup begins with a checkpoint, which may take a while.
-const SILENCE_LIMIT: Duration = Duration::from_secs(120);
 
 #[derive(clap::Args)]
 pub struct BackupOptions {
@@ -57,55 +57,77 @@ pub async fn restore(
     remote: &Remote,
     RestoreOptions { file, replicas }: RestoreOptions,
 ) -> Result<()> {
-    let mut status = upload(&remote.endpoint, &file, replicas).await?;
-    // The replica answers before it has elected itself. The restore is done, whatever follows.
+    let status = upload(&remote.endpoint, &file, replicas).await?;
+    let (status, next) = await_start(&remote.endpoint, status, replicas).await;
+    remote
+        .output
+        .show(&status, || format!("restored {} to {}\n{next}", file.display(), status.name))
+}
+
+/// A replica answers a restore before it has elected itself. Also says what comes next.
+pub async fn await_start(
+    replica: &Endpoint,
+    mut status: Status,
+    replicas: usize,
+) -> (Status, String) {
+    // The restore is done, whatever follows.
     let deadline = Instant::now() + READY_WAIT;
     while !status.ready && Instant::now() < deadline {
         tokio::time::sleep(READY_WAIT / 200).await;
-        let asked = remote.endpoint.clone().with_timeout(READY_WAIT).status().await;
+        let asked = replica.clone().with_timeout(READY_WAIT).status().await;
         status = asked.unwrap_or(status);
     }
-    let Status { shard, name, uid, ready, .. } = &status;
-    let next = match (replicas, ready) {
+    let next = match (replicas, status.ready) {
         (2.., _) => format!(
             "takes writes once it has {replicas} voters: add the others with `xashard admin members`"
         ),
         (_, true) => "is ready".into(),
         (_, false) => "is still starting: see `xashard status`".into(),
     };
-    let (file, uid) = (file.display(), or_dash(uid.as_ref()));
-    remote.output.show(&status, || {
-        format!("restored {file} to {name}\nshard {shard} has the new uid {uid}, and {next}")
-    })
+    let (shard, uid) = (&status.shard, or_dash(status.uid.as_ref()));
+    let next = format!("shard {shard} has the new uid {uid}, and {next}");
+    (status, next)
 }
 
 pub async fn upload(replica: &Endpoint, file: &Path, replicas: usize) -> Result<Status> {
     let source = File::open(file).await.map_err(|cause| unreadable(file, &cause))?;
-    // A refusal in the middle of an upload would show as a broken connection.
-    let Status { name, role, .. } = replica.status().await?;
-    if role != Role::Blank {
-        return Err(Error::new(
-            Code::Protocol,
-            format!("{name} has data: restore onto a blank replica"),
-        )
-        .into());
-    }
+    check_is_blank(replica).await?;
     let chunks = futures::stream::try_unfold(source, async |mut source: File| {
         let mut chunk = BytesMut::with_capacity(CHUNK_BYTES);
         let length = source.read_buf(&mut chunk).await?;
-        std::io::Result::Ok((length > 0).then(|| (Frame::data(chunk.freeze()), source)))
+        std::io::Result::Ok((length > 0).then(|| (chunk.freeze(), source)))
     });
+    let restored = upload_chunks(replica, chunks, replicas).await;
+    restored.with_context(|| format!("cannot restore {}", file.display()))
+}
+
+/// A refusal in the middle of an upload would show as a broken connection.
+pub async fn check_is_blank(replica: &Endpoint) -> Result<Status, Error> {
+    let status = replica.status().await?;
+    if status.role != Role::Blank {
+        let refusal = format!("{} has data: restore onto a blank replica", status.name);
+        return Err(Error::new(Code::Protocol, refusal));
+    }
+    Ok(status)
+}
+
+pub async fn upload_chunks(
+    replica: &Endpoint,
+    chunks: impl Stream<Item = std::io::Result<Bytes>> + Send + 'static,
+    replicas: usize,
+) -> Result<Status> {
     let request = http::Request::post(format!("/v1/admin/restore?replicas={replicas}"));
-    let restored = async {
-        let body = accepted(replica.stream(request.body(StreamBody::new(chunks))?).await?).await?;
-        let answer = body.collect().await.unwrap_or_default().to_bytes();
-        anyhow::Ok(serde_json::from_slice(&answer).map_err(|_| {
-            Error::outcome_unknown(
-                "the answer was lost: see with `xashard status` whether the replica is still blank",
-            )
-        })?)
-    };
-    restored.await.with_context(|| format!("cannot restore {}", file.display()))
+    let request = request.body(StreamBody::new(chunks.map_ok(Frame::data)))?;
+    let (head, body) = replica.stream(request).await?.into_parts();
+    let answer = body.collect().await.unwrap_or_default().to_bytes();
+    if !head.status.is_success() {
+        return Err(refusal(&Response::from_parts(head, answer)).into());
+    }
+    Ok(serde_json::from_slice(&answer).map_err(|_| {
+        Error::outcome_unknown(
+            "the answer was lost: see with `xashard status` whether the replica is still blank",
+        )
+    })?)
 }
 
 async fn save(replica: &Endpoint, partial: &Path, file: &Path) -> Result<usize> {
@@ -118,31 +140,11 @@ async fn save(replica: &Endpoint, partial: &Path, file: &Path) -> Result<usize> 
 }
 
 async fn download(replica: &Endpoint, sink: &mut (impl AsyncWrite + Unpin)) -> Result<usize> {
-    let broke = |cause: &dyn std::fmt::Display| {
-        Error::unavailable(format!("the backup broke off ({cause}): run it again"))
-    };
-    let request = http::Request::get("/v1/admin/backup").body(Empty::<Bytes>::new())?;
-    let response = tokio::time::timeout(SILENCE_LIMIT, replica.stream(request)).await;
-    let mut body =
-        accepted(response.map_err(|cause| broke(&cause))?.map_err(|cause| broke(&cause.message))?)
-            .await?;
-    let mut bytes: usize = 0;
-    while let Some(frame) =
-        tokio::time::timeout(SILENCE_LIMIT, body.frame()).await.map_err(|cause| broke(&cause))?
-    {
-        let chunk = frame.map_err(|cause| broke(&cause))?.into_data().unwrap_or_default();
+    let (mut backup, mut bytes) = (Backup::begin(replica).await?, 0);
+    while let Some(chunk) = backup.next_chunk().await? {
         sink.write_all(&chunk).await?;
         bytes += chunk.len();
     }
     sink.flush().await?;
     Ok(bytes)
-}
-
-async fn accepted(response: Response<Incoming>) -> Result<Incoming> {
-    let (head, body) = response.into_parts();
-    if head.status.is_success() {
-        return Ok(body);
-    }
-    Err(refusal(&Response::from_parts(head, body.collect().await.unwrap_or_default().to_bytes()))
-        .into())
 }

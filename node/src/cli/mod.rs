@@ -20,6 +20,7 @@
 //! There is no file of settings and no prompt: every choice is a flag or a variable.
 
 mod admin;
+mod archive;
 mod backup;
 mod bench;
 mod bulk;
@@ -107,6 +108,8 @@ enum Command {
     Backup(At<backup::BackupOptions>),
     /// Start a new shard from a backup, on a blank replica
     Restore(At<backup::RestoreOptions>),
+    /// Keep an archive of all shards, and restore them to a point in time
+    Archive(At<archive::Options>),
     /// List the events in a stopped replica's folder
     Binlog(offline::Options),
     /// Check that a stopped replica's binlog, engines and executed GTIDs agree
@@ -171,6 +174,7 @@ fn run(command: Command) -> Result<()> {
         Command::Admin(at) => at.ask(admin::run),
         Command::Backup(at) => at.ask(backup::backup),
         Command::Restore(at) => at.ask(backup::restore),
+        Command::Archive(at) => at.ask(archive::run),
         Command::Binlog(options) => offline::binlog(&options),
         Command::Verify(options) => offline::verify(&options),
         Command::Bench(at) => at.ask(bench::run),

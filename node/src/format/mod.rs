@@ -13,6 +13,7 @@
 //! | A segment | [`Frame`]s: a [`Header`], then [`Record`]s, each of which holds an [`Event`], perhaps with a [`Stamp`] |
 //! | The checkpoint | One [`Checkpoint`], with the [`History`] of the binlog and the [`Ledger`] |
 //! | A clone or backup | The [`Ledger`], then [`SnapshotPart`]s |
+//! | An archive | The objects of [`archive`] |
 //! | An engine | Rows by [`TableId`], [`StoredDecision`]s and [`StoredReceipt`]s among them, and one [`EngineMark`] |
 //!
 //! # Hard rules
@@ -30,6 +31,7 @@
 //!
 //! It opens no file. How a frame lies in a segment, and the engines' own files, belong to `store`.
 
+pub mod archive;
 mod binlog;
 mod event;
 mod files;

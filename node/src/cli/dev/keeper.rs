@@ -1,6 +1,5 @@
 //! Forms one shard, and replaces the replicas that it loses.
 
-use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -8,7 +7,7 @@ use tokio::time::sleep;
 use xashard_client::wire::{Admin, Directory, Request, Role};
 use xashard_client::{Access, Endpoint, Error};
 
-use crate::cli::backup::upload;
+use super::seeds::Seed;
 use crate::cli::formation::Survey;
 use crate::cli::output::note;
 
@@ -35,7 +34,7 @@ impl<'a> ShardKeeper<'a> {
         Ok(Self { shard, directory, replicas: replicas.collect::<Result<_, _>>()?, first_level })
     }
 
-    pub async fn restore(&self, backup: &Path) -> Result<()> {
+    pub async fn restore(&self, seed: Seed) -> Result<()> {
         loop {
             let survey = Survey::take(&self.replicas).await;
             if survey.all(|_| true) {
@@ -43,7 +42,7 @@ impl<'a> ShardKeeper<'a> {
                     survey.all(|status| status.role == Role::Blank),
                     "it has data: leave out --restore, or choose another --dir"
                 );
-                return upload(&self.replicas[0], backup, self.replicas.len()).await.map(drop);
+                return seed.plant(&self.replicas[0], self.replicas.len()).await;
             }
             sleep(BUSY_PAUSE).await;
         }

@@ -18,7 +18,7 @@ const LAYOUT_FILE: &str = "dev.json";
 /// What is left out comes from the cluster that is reopened, or else from the defaults.
 #[derive(clap::Args)]
 pub struct Shape {
-    /// The shards' names [default: east,west]
+    /// The shards' names [default: east,west, or the archive's]
     #[arg(long, value_delimiter = ',', value_name = "NAMES", value_parser = dns_label)]
     shards: Option<Vec<String>>,
     /// Replicas in each shard [default: 3]
@@ -45,8 +45,9 @@ pub struct Slot {
 }
 
 impl Layout {
-    /// Also returns the lock that keeps a second `dev` out of `dir`.
-    pub fn open(dir: &Path, shape: Shape) -> Result<(Self, File)> {
+    /// Also returns the lock that keeps a second `dev` out of `dir`. `archived` are the shards of
+    /// an archive that is to be restored.
+    pub fn open(dir: &Path, shape: Shape, archived: Option<Vec<String>>) -> Result<(Self, File)> {
         let shown = dir.display();
         let lock = fs::create_dir_all(dir).and_then(|()| File::open(dir));
         let lock = lock.with_context(|| format!("cannot use {shown}: choose another --dir"))?;
@@ -57,13 +58,17 @@ impl Layout {
         let saved: Option<Self> = fs::read(dir.join(LAYOUT_FILE))
             .ok()
             .and_then(|json| serde_json::from_slice(&json).ok());
+        ensure!(
+            saved.is_none() || archived.is_none(),
+            "{shown} has a cluster: leave out --restore-archive, or choose another --dir"
+        );
         let base = saved.clone().unwrap_or(Self {
             shards: vec!["east".into(), "west".into()],
             replicas: 3,
             port: 7400,
         });
         let layout = Self {
-            shards: shape.shards.unwrap_or(base.shards),
+            shards: shape.shards.or(archived).unwrap_or(base.shards),
             replicas: shape.replicas.unwrap_or(base.replicas),
             port: shape.port.unwrap_or(base.port),
         };

@@ -3,22 +3,26 @@
 
 mod keeper;
 mod layout;
+mod seeds;
 mod supervisor;
 mod sweeper;
 
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use futures::future::{join_all, try_join_all};
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use xashard_client::{Access, Client};
 
 use self::keeper::ShardKeeper;
 use self::layout::{Layout, Shape};
+use self::seeds::{Origins, Seed};
 use self::supervisor::Supervisor;
 use self::sweeper::Sweeper;
+use super::archive::stop_signal;
+use crate::archive::Plan;
 use crate::format::Level;
 
 #[derive(clap::Args)]
@@ -28,38 +32,38 @@ pub struct Options {
     /// Where the replicas keep their data and logs. An existing cluster there is reopened
     #[arg(long, default_value = "xashard-dev", value_name = "PATH")]
     dir: PathBuf,
-    /// Start a new shard from a backup
-    #[arg(long, value_name = "SHARD=FILE", value_parser = backup_of)]
-    restore: Vec<(String, PathBuf)>,
+    #[command(flatten)]
+    origins: Origins,
     /// Start new shards at this level [default: the highest]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..=i64::from(Level::HIGHEST.0)))]
     level: Option<u32>,
 }
 
 pub async fn run(options: Options) -> Result<()> {
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut terminate = signal(SignalKind::terminate())?;
-    let (layout, _lock) = Layout::open(&options.dir, options.shape)?;
-    for (shard, _) in &options.restore {
-        ensure!(
-            layout.shards.contains(shard),
-            "--restore names the shard {shard:?}: add it to --shards"
-        );
-    }
+    let Options { shape, dir, origins, level } = options;
+    let mut stopped = std::pin::pin!(stop_signal()?);
+    let preparing = async {
+        let plan = origins.plan().await?;
+        let (layout, lock) = Layout::open(&dir, shape, plan.as_ref().map(Plan::shards))?;
+        anyhow::Ok((origins.seeds(plan, &layout.shards, &dir).await?, layout, lock))
+    };
+    let (seeds, layout, _lock) = tokio::select! {
+        prepared = preparing => prepared?,
+        () = &mut stopped => return Ok(()),
+    };
     let mut supervisors = Vec::new();
-    for slot in layout.slots(&options.dir) {
+    for slot in layout.slots(&dir) {
         slot.wait_for_port().await?;
         supervisors.push(Supervisor::new(slot));
     }
-    layout.save(&options.dir)?;
+    layout.save(&dir)?;
 
     // `None` while the cluster starts, and then a count of restarts.
     let restarts = watch::Sender::new(None);
     let result = tokio::select! {
         failed = try_join_all(supervisors.iter_mut().map(|supervisor| supervisor.run(&restarts))) => failed.map(drop),
-        failed = operate(&layout, &options.dir, &options.restore, options.level, &restarts) => failed,
-        _ = interrupt.recv() => Ok(()),
-        _ = terminate.recv() => Ok(()),
+        failed = operate(&layout, &dir, seeds, level, &restarts) => failed,
+        () = stopped => Ok(()),
     };
     join_all(supervisors.iter_mut().map(Supervisor::stop)).await;
     result
@@ -68,7 +72,7 @@ pub async fn run(options: Options) -> Result<()> {
 async fn operate(
     layout: &Layout,
     dir: &Path,
-    backups: &[(String, PathBuf)],
+    mut seeds: BTreeMap<String, Seed>,
     level: Option<u32>,
     restarts: &watch::Sender<Option<u64>>,
 ) -> Result<()> {
@@ -77,9 +81,10 @@ async fn operate(
     for shard in &layout.shards {
         keepers.push(ShardKeeper::new(shard, &directory, level)?);
     }
-    try_join_all(keepers.iter().map(async |keeper| {
-        if let Some((shard, file)) = backups.iter().find(|(shard, _)| shard == keeper.shard) {
-            keeper.restore(file).await.with_context(|| format!("shard {shard}"))?;
+    let seeded = keepers.iter().map(|keeper| (keeper, seeds.remove(keeper.shard)));
+    try_join_all(seeded.map(async |(keeper, seed)| {
+        if let Some(seed) = seed {
+            keeper.restore(seed).await.with_context(|| format!("shard {}", keeper.shard))?;
         }
         keeper.form().await;
         anyhow::Ok(())
@@ -111,9 +116,4 @@ fn greeting(layout: &Layout, dir: &Path) -> String {
         add(first, "alice", -10),
         add(last, "bob", 10),
     )
-}
-
-fn backup_of(text: &str) -> Result<(String, PathBuf), &'static str> {
-    let (shard, file) = text.split_once('=').ok_or("write it as SHARD=FILE")?;
-    Ok((shard.into(), file.into()))
 }
