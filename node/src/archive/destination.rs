@@ -235,8 +235,8 @@ fn open_bucket(bucket_and_prefix: &str) -> Result<PrefixStore<AmazonS3>, Error> 
             "{name} holds a space, a line end or other than ASCII: remove that"
         )));
     }
-    // This makes ring the default provider of cryptography, without which reqwest panics.
-    drop(rustls::ClientConfig::builder());
+    #[allow(deprecated, reason = "ring is the only provider that is linked")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
     let store = builder.build().map_err(|cause| {
         Error::invalid(format!("cannot use the AWS_ variables: {}", explain(&cause)))
     })?;

@@ -9,6 +9,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use indicatif::ProgressBar;
 use serde::Serialize;
+use xashard_client::Error;
 
 pub use self::restore::{plan, rebuild, send};
 pub use self::run::stop_signal;
@@ -58,6 +59,20 @@ impl From<&Span> for Restorable {
     }
 }
 
+#[derive(Serialize)]
+struct Listing {
+    #[serde(flatten)]
+    latest: Restorable,
+    spans: Vec<Restorable>,
+}
+
+impl Listing {
+    fn of(spans: &[Span]) -> Self {
+        let spans = Vec::from_iter(spans.iter().map(Restorable::from));
+        Self { latest: spans.last().cloned().unwrap_or_default(), spans }
+    }
+}
+
 pub async fn run(remote: &Remote, Options { command }: Options) -> Result<()> {
     match command {
         Command::Run(options) => run::run(remote, options).await,
@@ -67,18 +82,15 @@ pub async fn run(remote: &Remote, Options { command }: Options) -> Result<()> {
     }
 }
 
-async fn list(remote: &Remote, destination: &Destination) -> Result<()> {
-    #[derive(Serialize)]
-    struct Listing {
-        #[serde(flatten)]
-        latest: Restorable,
-        spans: Vec<Restorable>,
+async fn spans(destination: &Destination) -> Result<Vec<Span>, Error> {
+    match Catalog::find(destination).await? {
+        Some(catalog) => catalog.spans().await,
+        None => Ok(Vec::new()),
     }
-    let spans = match Catalog::find(destination).await? {
-        Some(catalog) => catalog.spans().await?.iter().map(Restorable::from).collect(),
-        None => Vec::new(),
-    };
-    let listing = Listing { latest: spans.last().cloned().unwrap_or_default(), spans };
+}
+
+async fn list(remote: &Remote, destination: &Destination) -> Result<()> {
+    let listing = Listing::of(&spans(destination).await?);
     let row = |Restorable { from, to, shards }| {
         [from.unwrap_or_default(), to.unwrap_or_default(), shards.join(",")]
     };

@@ -13,7 +13,7 @@ use serde::Serialize;
 use tokio::net::TcpListener;
 use xashard_client::Error;
 
-use super::Restorable;
+use super::Listing;
 use crate::archive::{Destination, Span, now_us};
 use crate::cli::output::note;
 
@@ -27,7 +27,8 @@ pub struct Monitor {
 }
 
 struct State {
-    span: Option<Span>,
+    /// Oldest first. One that writes knows only the latest.
+    spans: Vec<Span>,
     problem: Option<String>,
     /// When the last cut that the archive holds was taken, if this process took it.
     archived: Option<Instant>,
@@ -41,15 +42,15 @@ struct State {
 #[derive(Serialize)]
 struct Status {
     #[serde(flatten)]
-    restorable: Restorable,
+    listing: Listing,
     problem: Option<String>,
 }
 
 impl Monitor {
     pub fn new(destination: Destination) -> Self {
         let (problem, started) = (Some("it is starting".into()), Instant::now());
-        let (span, archived, logged, failures, gaps) = <_>::default();
-        let state = State { span, problem, archived, started, logged, failures, gaps };
+        let (spans, archived, logged, failures, gaps) = <_>::default();
+        let state = State { spans, problem, archived, started, logged, failures, gaps };
         Self { destination, state: Arc::new(Mutex::new(state)) }
     }
 
@@ -67,9 +68,9 @@ impl Monitor {
         Ok(())
     }
 
-    pub fn show(&self, span: Option<Span>, gaps: u64) {
+    pub fn show(&self, spans: Vec<Span>, gaps: u64) {
         let mut state = self.state();
-        (state.span, state.gaps) = (span, gaps);
+        (state.spans, state.gaps) = (spans, gaps);
     }
 
     pub fn note_archived(&self, taken: Instant) {
@@ -98,8 +99,7 @@ impl Monitor {
 
     fn status(&self) -> String {
         let state = self.state();
-        let restorable = state.span.as_ref().map(Restorable::from).unwrap_or_default();
-        let status = Status { restorable, problem: state.problem.clone() };
+        let status = Status { listing: Listing::of(&state.spans), problem: state.problem.clone() };
         serde_json::to_string(&status).expect("it is JSON")
     }
 
@@ -122,13 +122,13 @@ impl Monitor {
         };
         let seconds = |us: u64| us as f64 / 1e6;
         // An archiver that keeps being restarted must not seem to be up to date.
-        let lag = match (state.archived, &state.span) {
+        let lag = match (state.archived, state.spans.last()) {
             (Some(taken), _) => taken.elapsed().as_secs_f64(),
             (None, Some(span)) => seconds(now_us().saturating_sub(span.last.taken_us)),
             (None, None) => state.started.elapsed().as_secs_f64(),
         };
         gauge("lag_seconds", "Time since the last instant that the archive holds", lag)?;
-        if let Some(Span { first, last }) = &state.span {
+        if let Some(Span { first, last }) = state.spans.last() {
             gauge(
                 "restorable_from_seconds",
                 "Unix time at which the latest span begins",

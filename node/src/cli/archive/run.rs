@@ -9,8 +9,8 @@ use tokio::time::sleep;
 use xashard_client::{Code, Error};
 
 use super::monitor::Monitor;
-use super::{Place, Restorable};
-use crate::archive::{Archiver, Catalog, Destination, Round, Schedule, Source};
+use super::{Place, Restorable, spans};
+use crate::archive::{Archiver, Destination, Round, Schedule, Source};
 use crate::cli::output::{note, or_dash};
 use crate::cli::remote::Remote;
 
@@ -77,7 +77,7 @@ async fn keep(archiver: &mut Archiver, monitor: &Monitor, once: bool) -> Result<
     loop {
         let began = Instant::now();
         let round = archiver.round().await;
-        monitor.show(archiver.span(), archiver.gaps());
+        monitor.show(Vec::from_iter(archiver.span()), archiver.gaps());
         let pause = match round {
             Ok(Round::Archived) => {
                 monitor.note_archived(began);
@@ -105,13 +105,9 @@ async fn keep(archiver: &mut Archiver, monitor: &Monitor, once: bool) -> Result<
 
 async fn watch(destination: &Destination, monitor: &Monitor) -> Result<(), Error> {
     loop {
-        let read = async {
-            let Some(catalog) = Catalog::find(destination).await? else { return Ok(None) };
-            catalog.latest_span().await.map(Some)
-        };
-        match read.await {
-            Ok(span) => {
-                monitor.show(span, 0);
+        match spans(destination).await {
+            Ok(spans) => {
+                monitor.show(spans, 0);
                 monitor.note_problem(None);
             }
             Err(error) => monitor.note_failure(&error),
