@@ -1,4 +1,4 @@
-# Values for the chart: one namespace, two Shards, and monitoring through the Prometheus Operator.
+# Values for the chart: one namespace, two Shards with an Archive, and monitoring through the Prometheus Operator.
 image:
   repository: registry.example.com/xashard
   tag: 0.1.0
@@ -18,6 +18,12 @@ shards:
         limits: {memory: 1Gi}
   - name: west
     spec: *shard
+
+archives:
+  - name: vault
+    spec:
+      destination:
+        s3: {url: "s3://backups/db", region: eu-west-1, secretName: bucket}
 
 monitoring:
   podMonitors:

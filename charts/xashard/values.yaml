@@ -52,6 +52,11 @@ operator:
 #     spec: {replicas: 3, storage: {size: 10Gi}}
 shards: []
 
+# Archives of those Shards, in the same namespace. Helm never deletes them.
+#   - name: vault
+#     spec: {destination: {s3: {url: "s3://backups/shop", region: eu-west-1, secretName: bucket}}}
+archives: []
+
 monitoring:
   # Needs the Prometheus Operator.
   podMonitors:

@@ -9,7 +9,7 @@ use kube::ResourceExt;
 
 use crate::cluster::{Applied, Caches, Writer};
 use crate::config::Config;
-use crate::crd::{Shard, Why};
+use crate::crd::{Archive, Shard, Why};
 use crate::metrics::Metrics;
 use crate::names::{MOST_REPLICAS, namespace};
 use crate::namespace_shards::NamespaceShards;
@@ -22,12 +22,15 @@ pub struct Context {
     pub caches: Caches,
     pub metrics: Metrics,
     memories: Mutex<HashMap<ShardKey, Arc<Memory>>>,
+    /// What was applied for each Archive, by its namespace and name.
+    archives: Mutex<HashMap<(String, String), SharedApplied>>,
     /// By namespace, as of one version of the cache of Shards.
     shards_by_namespace: Mutex<(u64, HashMap<String, Arc<NamespaceShards>>)>,
 }
 
 /// The namespace, name and uid.
 type ShardKey = (String, String, Option<String>);
+type SharedApplied = Arc<tokio::sync::Mutex<Applied>>;
 
 /// What is kept of a Shard between reconciles. It only saves work, passes on news and measures
 /// waits: an operator that starts without it takes the same steps, some of them later.
@@ -74,6 +77,7 @@ impl Context {
             caches,
             metrics,
             memories: Mutex::default(),
+            archives: Mutex::default(),
             shards_by_namespace: Mutex::default(),
         }
     }
@@ -83,7 +87,19 @@ impl Context {
         lock(&self.memories).entry(key).or_default().clone()
     }
 
-    pub fn forget_deleted_shards(&self) {
+    pub fn applied_for(&self, archive: &Archive) -> SharedApplied {
+        let key = (namespace(archive).to_owned(), archive.name_any());
+        lock(&self.archives).entry(key).or_default().clone()
+    }
+
+    pub fn forget_the_deleted(&self) {
+        lock(&self.archives).retain(|(namespace, name), _| {
+            let exists = self.caches.archives.get(namespace, name).is_some();
+            if !exists {
+                self.metrics.archive_ready.remove_label_values(&[namespace, name]).ok();
+            }
+            exists
+        });
         lock(&self.memories).retain(|(namespace, name, uid), _| {
             let shard = self.caches.shards.get(namespace, name);
             if shard.is_none() {

@@ -15,11 +15,11 @@ use tokio::time::{sleep, timeout};
 use crate::cluster::{Caches, Lenient, Object, Writer, watched};
 use crate::config::Config;
 use crate::context::Context;
-use crate::crd::{Shard, XaResolution};
+use crate::crd::{Archive, Shard, XaResolution};
 use crate::health::Health;
 use crate::metrics::Metrics;
 use crate::names::namespace;
-use crate::{keys, resolution, shard};
+use crate::{archive, keys, resolution, shard};
 
 /// Whatever a reconcile waits for, it gives way to the next after this long.
 const RECONCILE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -53,7 +53,7 @@ async fn keep_house(context: &Context, health: &Health, leads: bool) {
     loop {
         health.pulse(Instant::now());
         context.metrics.active.set((leads && health.trouble(Instant::now()).is_none()).into());
-        context.forget_deleted_shards();
+        context.forget_the_deleted();
         sleep(Duration::from_secs(2)).await;
     }
 }
@@ -79,7 +79,14 @@ async fn lead(context: Arc<Context>) {
         reconcile: |context, run| Box::pin(resolution::reconcile(context, run)),
         backoff: |_, _| Duration::from_secs(5),
     };
+    let archive = Loop::<Archive> {
+        kind: "archive",
+        concurrency: UNLIMITED,
+        reconcile: |context, archive| Box::pin(archive::reconcile(context, archive)),
+        backoff: |_, _| Duration::from_secs(5),
+    };
     tokio::join!(
+        archive.run(context.clone()),
         follow.run(context.clone()),
         manage.run(context.clone()),
         resolve.run(context.clone()),

@@ -1,9 +1,9 @@
 //! Inputs that many tests share.
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::config::Config;
-use crate::crd::{Shard, ShardStatus};
+use crate::crd::{Archive, Shard, ShardStatus};
 
 pub fn config() -> Config {
     Config {
@@ -29,4 +29,13 @@ pub fn shard(replicas: i32) -> Shard {
     let (uid, default_image) = (Some("uid".into()), config().image);
     shard.status = Some(ShardStatus { uid, default_image, tls: true, ..ShardStatus::default() });
     shard
+}
+
+/// The Archive `vault` in the namespace `shop`.
+pub fn archive(destination: Value) -> Archive {
+    let spec = serde_json::from_value(json!({"destination": destination})).unwrap();
+    let mut archive = Archive::new("vault", spec);
+    archive.metadata.namespace = Some("shop".into());
+    archive.metadata.uid = Some("archive".into());
+    archive
 }

@@ -1,5 +1,6 @@
 //! The Kubernetes operator for xashard.
 
+mod archive;
 mod cluster;
 mod config;
 mod context;
@@ -33,7 +34,7 @@ use tracing_subscriber::EnvFilter;
 #[derive(Parser)]
 #[command(version, about)]
 enum Command {
-    /// Manage the Shards, XaResolutions and Tokens of a cluster
+    /// Manage the Shards, XaResolutions, Tokens and Archives of a cluster
     Run(config::Config),
     /// Resolve one shard's prepared branches, as the Job of an XaResolution
     Resolve(resolution::Arguments),

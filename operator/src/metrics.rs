@@ -9,6 +9,7 @@ pub struct Metrics {
     pub failovers: IntCounterVec,
     pub resolutions: IntCounterVec,
     pub shard_ready: IntGaugeVec,
+    pub archive_ready: IntGaugeVec,
     pub active: IntGauge,
 }
 
@@ -20,6 +21,8 @@ impl Metrics {
         };
         let shard = ["namespace", "shard"];
         let ready = Opts::new("shard_ready", "Whether the Shard's Ready condition is true.");
+        let archive = Opts::new("archive_ready", "Whether the Archive's Ready condition is true.");
+        let archive_ready = IntGaugeVec::new(archive, &["namespace", "archive"])?;
         let resolutions = counter("resolutions_total", "XaResolutions that ended.", &["result"])?;
         let reconciles = counter("reconciles_total", "Reconciles that ran.", &["kind", "result"])?;
         let active = IntGauge::new("active", "Whether it holds the Lease and is ready.")?;
@@ -27,7 +30,7 @@ impl Metrics {
         for result in ["succeeded", "failed"] {
             resolutions.with_label_values(&[result]).reset();
         }
-        for kind in ["status", "shard", "resolution", "keys"] {
+        for kind in ["status", "shard", "resolution", "keys", "archive"] {
             reconciles.with_label_values(&[kind, "ok"]).reset();
             reconciles.with_label_values(&[kind, "error"]).reset();
         }
@@ -36,6 +39,7 @@ impl Metrics {
             failovers: counter("failovers_total", "Changes of primary not asked for.", &shard)?,
             resolutions,
             shard_ready: registered(&registry, IntGaugeVec::new(ready, &shard)?)?,
+            archive_ready: registered(&registry, archive_ready)?,
             active: registered(&registry, active)?,
             registry,
         })

@@ -7,6 +7,7 @@ use crate::crd::Shard;
 pub const OPERATOR: &str = "xashard-operator";
 pub const CONTAINER: &str = "xashard";
 pub const PORT: u16 = 7400;
+pub const ARCHIVER_PORT: u16 = 8080;
 pub const MOST_REPLICAS: usize = 7;
 
 pub const APP_LABEL: &str = "app.kubernetes.io/name";
@@ -17,6 +18,8 @@ pub const ROLE_LABEL: &str = "xashard.io/role";
 pub const WRITES_LABEL: &str = "xashard.io/writes";
 /// On a resolution Job: the shard that it works on.
 pub const RESOLVES_LABEL: &str = "xashard.io/resolves";
+/// On an archiver: its Archive.
+pub const ARCHIVE_LABEL: &str = "xashard.io/archive";
 pub const CLIENT_LABEL: &str = "xashard.io/client";
 
 pub const REVISION_ANNOTATION: &str = "xashard.io/revision";
@@ -101,6 +104,10 @@ impl Shard {
 
     pub fn scheme(&self) -> &'static str {
         if self.uses_tls() { "https" } else { "http" }
+    }
+
+    pub fn service_url(&self) -> String {
+        format!("{}://{}-rw.{}.svc:{PORT}", self.scheme(), self.name_any(), namespace(self))
     }
 
     pub fn pod_url(&self, pod: &str) -> String {

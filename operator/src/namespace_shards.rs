@@ -28,4 +28,11 @@ impl NamespaceShards {
         let directory = Directory { shards: shards.iter().filter_map(entry).collect() };
         Self { all: shards, digest: directory.digest(), directory }
     }
+
+    /// The Shard through which a program reaches them all: the oldest that has data, so that a new
+    /// one changes nothing, and if possible one that stays.
+    pub fn entrance(&self) -> Option<&Shard> {
+        let with_data = self.all.iter().filter(|shard| shard.data_uid().is_some());
+        with_data.min_by_key(|it| (it.is_deleted(), it.creation_timestamp())).map(|it| &**it)
+    }
 }

@@ -234,23 +234,39 @@ spec:
                     type: object
                 type: object
               restore:
-                description: A backup to start from. It is used only if the shard has never had data.
+                description: A backup or an Archive to start from. It is used only if the shard has never had data.
                 nullable: true
                 properties:
+                  archive:
+                    description: |-
+                      An Archive of this namespace that holds a shard of this name. All Shards that name it get
+                      the same instant.
+                    maxLength: 52
+                    minLength: 1
+                    nullable: true
+                    type: string
                   claimName:
                     description: The PersistentVolumeClaim that holds the backup.
                     maxLength: 253
                     minLength: 1
+                    nullable: true
                     type: string
                   path:
                     description: The file that `xashard backup` wrote, from the root of that volume.
                     maxLength: 4096
                     minLength: 1
+                    nullable: true
                     type: string
-                required:
-                - claimName
-                - path
+                  time:
+                    description: That instant, such as 2030-01-31T09:30:00Z. The default is the latest in the Archive.
+                    format: date-time
+                    maxLength: 40
+                    nullable: true
+                    type: string
                 type: object
+                x-kubernetes-validations:
+                - message: give either claimName and path, or archive and perhaps time
+                  rule: 'has(self.archive) ? !has(self.claimName) && !has(self.path) : has(self.claimName) && has(self.path) && !has(self.time)'
               services:
                 description: How the Services NAME-rw and NAME-ro are exposed.
                 nullable: true

@@ -195,6 +195,31 @@ tests:
               summary: db/east has not been Ready for 15 minutes.
       - {eval_time: 17m, alertname: XashardShardNotReady}
 
+  - name: an archive falls behind and catches up, and later its archiver is gone
+    interval: 1m
+    input_series:
+      - series: xashard_archive_lag_seconds{namespace="db", archive="vault"}
+        values: 0+60x30 2x4 stale
+      - series: xashard_operator_archive_ready{namespace="db", archive="vault"}
+        values: 1x5 0x24 1x4 0x20
+    alert_rule_test:
+      - {eval_time: 10m, alertname: XashardArchiveBehind}
+      - eval_time: 12m
+        alertname: XashardArchiveBehind
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: db, archive: vault}
+            exp_annotations:
+              summary: Archive db/vault lacks the last 12m 0s of changes.
+      - {eval_time: 30m, alertname: XashardArchiveNotReady}
+      - {eval_time: 31m, alertname: XashardArchiveBehind}
+      - {eval_time: 50m, alertname: XashardArchiveNotReady}
+      - eval_time: 52m
+        alertname: XashardArchiveNotReady
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: db, archive: vault}
+            exp_annotations:
+              summary: Archive db/vault has not been Ready for 15 minutes.
+
   - name: the operator hands over, and later only stands by, and then is gone
     interval: 1m
     input_series:

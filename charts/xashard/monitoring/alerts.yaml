@@ -94,6 +94,25 @@ groups:
         annotations:
           summary: "{{ $labels.namespace }}/{{ $labels.shard }} has not been Ready for 15 minutes."
 
+      - alert: XashardArchiveBehind
+        expr: max by (namespace, archive) (xashard_archive_lag_seconds) > 300
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            Archive {{ $labels.namespace }}/{{ $labels.archive }} lacks the last
+            {{ $value | humanizeDuration }} of changes.
+
+      - alert: XashardArchiveNotReady
+        # An archiver that does not run reports no lag.
+        expr: >-
+          max by (namespace, archive) (xashard_operator_archive_ready) == 0
+          unless on (namespace, archive) xashard_archive_lag_seconds > 300
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Archive {{ $labels.namespace }}/{{ $labels.archive }} has not been Ready for 15 minutes."
+
       - alert: XashardOperatorMissing
         expr: absent(xashard_operator_active == 1)
         for: 5m

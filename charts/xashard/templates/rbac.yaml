@@ -1,11 +1,12 @@
 {{- define "xashard.shardRules" -}}
 - {apiGroups: [xashard.io], resources: [shards], verbs: [get, list, watch, patch]}
 - {apiGroups: [xashard.io], resources: [xaresolutions], verbs: [get, list, watch, create, patch, delete]}
-- {apiGroups: [xashard.io], resources: [tokens], verbs: [list, watch]}
-- {apiGroups: [xashard.io], resources: [shards/status, shards/finalizers, xaresolutions/status, xaresolutions/finalizers, tokens/status, tokens/finalizers], verbs: [update]}
+- {apiGroups: [xashard.io], resources: [tokens, archives], verbs: [list, watch]}
+- {apiGroups: [xashard.io], resources: [shards/status, shards/finalizers, xaresolutions/status, xaresolutions/finalizers, tokens/status, tokens/finalizers, archives/status, archives/finalizers], verbs: [update]}
 - {apiGroups: [""], resources: [pods, persistentvolumeclaims], verbs: [list, watch, patch, delete]}
 - {apiGroups: [""], resources: [services, secrets], verbs: [get, list, watch, create, patch, delete]}
 - {apiGroups: [apps], resources: [statefulsets], verbs: [get, list, watch, create, patch, delete]}
+- {apiGroups: [apps], resources: [deployments], verbs: [get, list, watch, create, patch]}
 - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, list, watch, create, patch, delete]}
 - {apiGroups: [networking.k8s.io], resources: [networkpolicies], verbs: [get, list, watch, create, patch, delete]}
 - {apiGroups: [batch], resources: [jobs], verbs: [get, list, watch, create, delete]}

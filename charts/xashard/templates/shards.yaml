@@ -17,17 +17,18 @@ change made with kubectl stays, as under Helm 3. Helm 4 would fail the upgrade w
 {{- end }}
 
 {{- $namespace := include "xashard.shardNamespace" . }}
-{{- $isKnown := .Capabilities.APIVersions.Has "xashard.io/v1alpha1/Shard" }}
-{{- range .Values.shards }}
+{{- range $kind, $objects := dict "Shard" .Values.shards "Archive" .Values.archives }}
+{{- $isKnown := $.Capabilities.APIVersions.Has (print "xashard.io/v1alpha1/" $kind) }}
+{{- range $objects }}
 {{- $spec := deepCopy .spec }}
 {{- if $isKnown }}
-{{- $live := lookup "xashard.io/v1alpha1" "Shard" $namespace .name }}
+{{- $live := lookup "xashard.io/v1alpha1" $kind $namespace .name }}
 {{- $last := dig "metadata" "annotations" "xashard.io/values" "{}" $live | fromJson }}
 {{- include "xashard.keepChanges" (list $spec $last (dig "spec" dict $live)) }}
 {{- end }}
 ---
 apiVersion: xashard.io/v1alpha1
-kind: Shard
+kind: {{ $kind }}
 metadata:
   name: {{ .name | quote }}
   namespace: {{ quote $namespace }}
@@ -41,7 +42,7 @@ metadata:
     kustomize.toolkit.fluxcd.io/prune: disabled
     {{- /* A lookup gives nothing to `helm template`, whose users would take a hook for disposable. */}}
     {{- if and (not $isKnown) (lookup "v1" "ServiceAccount" $.Release.Namespace "") }}
-    # Helm refuses a kind that the cluster does not know yet. So the Shard is made by a hook, after
+    # Helm refuses a kind that the cluster does not know yet. So the object is made by a hook, after
     # its CRD, and marked as the release's so that the next upgrade adopts it.
     helm.sh/hook: post-install,post-upgrade
     helm.sh/hook-delete-policy: hook-failed
@@ -49,4 +50,5 @@ metadata:
     meta.helm.sh/release-namespace: {{ $.Release.Namespace | quote }}
     {{- end }}
 spec: {{- toYaml $spec | nindent 2 }}
+{{- end }}
 {{- end }}

@@ -14,7 +14,7 @@ metadata:
   labels: {{- include "xashard.labels" $ | nindent 4 }}
     rbac.authorization.k8s.io/aggregate-to-{{ $role }}: "true"
 rules:
-  - {apiGroups: [xashard.io], resources: [shards, shards/scale, xaresolutions, tokens], verbs: {{ toJson $verbs }}}
-  - {apiGroups: [xashard.io], resources: [shards/status, xaresolutions/status, tokens/status], verbs: [get]}
+  - {apiGroups: [xashard.io], resources: [shards, shards/scale, xaresolutions, tokens, archives], verbs: {{ toJson $verbs }}}
+  - {apiGroups: [xashard.io], resources: [shards/status, xaresolutions/status, tokens/status, archives/status], verbs: [get]}
 {{- end }}
 {{- end }}

@@ -9,8 +9,9 @@ const SHARD: &str =
 
 #[test]
 fn rendered_shards_and_crds_are_no_hooks_and_tell_each_tool_to_keep_them() {
-    let objects = ["crds.yaml", "shards.yaml"].map(|file| chart::render(file, &[SHARD])).concat();
-    assert_eq!(objects.len(), 4);
+    let values = [SHARD, "--set=archives[0].name=vault,archives[0].spec.destination.claim.name=a"];
+    let objects = ["crds.yaml", "shards.yaml"].map(|file| chart::render(file, &values)).concat();
+    assert_eq!(objects.len(), 6);
     for object in objects {
         let annotations = &object["metadata"]["annotations"];
         assert!(annotations["helm.sh/hook"].is_null());

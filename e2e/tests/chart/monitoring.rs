@@ -65,7 +65,9 @@ fn the_prometheus_operators_own_crds_accept_the_monitors_and_the_rules() {
 fn prometheus_counts_each_branch_once_and_alerts_until_it_ends() {
     let ns = Namespace::with_operator("monitoring", &["--set=monitoring.dashboard.enabled=true"]);
     ns.create_shard("east", 3);
+    ns.kubectl(&["apply", "--filename", &project_path("examples/archive.yaml")]);
     ns.wait_ready("east");
+    ns.kubectl(&["wait", "--for=condition=Ready", "archive/vault", "--timeout=180s"]);
     let east = ns.connect("service/east-rw", Token::Admin);
     let xids: [Xid; 3] = ["first", "second", "orphan"].map(|text| text.parse().unwrap());
     let lost_home = Home { shard: "gone".into(), uid: east.status().uid.unwrap() };
@@ -151,8 +153,9 @@ fn dashboard_queries(ns: &Namespace) -> Vec<(String, String)> {
 }
 
 fn check_metrics_of_annotated_pods(ns: &Namespace) {
-    let pods = ns.list("pods", "app.kubernetes.io/name in (xashard, xashard-operator)");
-    assert_eq!(pods.len(), 5);
+    let pods =
+        ns.list("pods", "app.kubernetes.io/name in (xashard, xashard-operator, xashard-archiver)");
+    assert_eq!(pods.len(), 6);
     for pod in pods {
         let annotation =
             |name: &str| pod["metadata"]["annotations"][format!("prometheus.io/{name}")].as_str();

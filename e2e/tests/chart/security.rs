@@ -77,7 +77,7 @@ fn the_usual_roles_cover_the_kinds(ns: &Namespace) {
     for (role, writes) in [("view", false), ("edit", true), ("admin", true)] {
         ns.kubectl(&["create", "rolebinding", role, "--clusterrole", role, "--user", role]);
         let user = format!("--as={role}");
-        for kind in ["shards", "xaresolutions", "tokens"] {
+        for kind in ["shards", "xaresolutions", "tokens", "archives"] {
             wait_until(&format!("{role} to cover {kind}"), || {
                 can(ns, &user, "list", kind) && can(ns, &user, "create", kind) == writes
             });

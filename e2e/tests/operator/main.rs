@@ -2,6 +2,7 @@
 //! them under a write load that must lose nothing. Start them with `e2e/run operator`.
 
 mod admission;
+mod archive;
 mod deletion;
 mod injection;
 mod keys;

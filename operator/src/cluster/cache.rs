@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use futures::StreamExt;
-use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::apps::v1::{Deployment, StatefulSet};
 use k8s_openapi::api::batch::v1::Job;
 use k8s_openapi::api::core::v1::{Node, PersistentVolumeClaim, Pod, Secret, Service};
 use k8s_openapi::api::networking::v1::NetworkPolicy;
@@ -20,7 +20,7 @@ use tokio::time::sleep;
 
 use super::{Lenient, NodeState, Object, nodes};
 use crate::config::Config;
-use crate::crd::{Shard, Token, XaResolution};
+use crate::crd::{Archive, Shard, Token, XaResolution};
 use crate::health::Health;
 use crate::names::{MANAGED_BY_LABEL, OPERATOR, namespace};
 
@@ -40,12 +40,14 @@ pub struct Caches {
     pub secrets: Cache<Secret>,
     pub jobs: Cache<Job>,
     pub tokens: Cache<Token>,
+    pub archives: Cache<Archive>,
+    pub deployments: Cache<Deployment>,
     nodes: Option<Store<Node>>,
 }
 
 impl Caches {
     /// Returns when all are filled, except the nodes, which the operator may not be allowed to see,
-    /// and the Tokens, whose definition may be missing.
+    /// and the Tokens and Archives, whose definitions may be missing.
     pub async fn start(client: &Client, config: &Config, health: &Health) -> anyhow::Result<Self> {
         let all = watcher::Config::default().page_size(50);
         let managed = all.clone().labels(&format!("{MANAGED_BY_LABEL}={OPERATOR}"));
@@ -53,6 +55,8 @@ impl Caches {
         Ok(Self {
             nodes: config.watch_nodes.then(nodes),
             tokens: Cache::new(client, config, &all, None),
+            archives: Cache::new(client, config, &all, None),
+            deployments: Cache::filled(client, config, &managed, health).await?,
             shards: Cache::filled(client, config, &all, health).await?,
             resolutions: Cache::filled(client, config, &all, health).await?,
             pods: Cache::filled(client, config, &managed, health).await?,

@@ -33,7 +33,7 @@ pub fn container_variable<'a>(pod: &'a PodSpec, name: &str) -> Option<&'a str> {
 }
 
 /// The error with which the pod's program last ended. Kubernetes keeps the end of the log.
-fn last_error(pod: &Pod) -> Option<&str> {
+pub(super) fn last_error(pod: &Pod) -> Option<&str> {
     let ContainerStatus { state, last_state, .. } = container_status(pod)?;
     let ended = [state, last_state].into_iter().find_map(|it| it.as_ref()?.terminated.as_ref())?;
     let mut lines = ended.message.iter().flat_map(|log| log.lines());

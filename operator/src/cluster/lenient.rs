@@ -57,6 +57,7 @@ where
         }
         "XaResolution" => json!({"shard": ""}),
         "Token" => json!({}),
+        "Archive" => json!({"destination": {}}),
         _ => Value::Null,
     };
     let with = |status: &Value| {

@@ -11,7 +11,7 @@ mod write;
 
 pub use cache::{Cache, Caches, watched};
 pub use facts::*;
-pub use jobs::{JobEnd, job_end, job_pods};
+pub use jobs::{JobEnd, job_end, job_error, job_pods, why_job_waits};
 pub use lease::Leadership;
 pub use lenient::{Lenient, why_unreadable};
 pub use nodes::NodeState;

@@ -1,11 +1,13 @@
 //! The custom resources. Their doc comments are what `kubectl explain` shows.
 
+mod archive;
 mod condition;
 mod resolution;
 mod shard;
 mod shard_status;
 mod token;
 
+pub use archive::*;
 pub use condition::*;
 pub use resolution::*;
 pub use shard::*;
@@ -13,6 +15,7 @@ pub use shard_status::*;
 pub use token::*;
 
 use kube::CustomResourceExt;
+use schemars::{Schema, SchemaGenerator, json_schema};
 
 /// Deleting a definition deletes all objects of its kind, so no tool that syncs may do that.
 const KEEP: [(&str, &str); 3] = [
@@ -24,11 +27,15 @@ const KEEP: [(&str, &str); 3] = [
 /// The definitions as YAML documents, each with the name of its file in `crds/`.
 pub fn definitions() -> anyhow::Result<Vec<(String, String)>> {
     let mut files = Vec::new();
-    for mut crd in [Shard::crd(), XaResolution::crd(), Token::crd()] {
+    for mut crd in [Shard::crd(), XaResolution::crd(), Token::crd(), Archive::crd()] {
         crd.metadata.annotations = Some(KEEP.map(|(key, it)| (key.into(), it.into())).into());
         files.push((format!("{}.yaml", crd.spec.names.plural), serde_yaml::to_string(&crd)?));
     }
     Ok(files)
+}
+
+fn any_object(_: &mut SchemaGenerator) -> Schema {
+    json_schema!({"type": "object", "x-kubernetes-preserve-unknown-fields": true})
 }
 
 #[cfg(test)]

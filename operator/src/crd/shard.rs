@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 
 use k8s_openapi::api::core::v1::ResourceRequirements;
 use kube::{CustomResource, KubeSchema};
-use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{ForcedOutcome, ShardStatus};
+use super::{ForcedOutcome, ShardStatus, any_object};
 
 /// A size or a class can be taken back for as long as no volume has it. A Shard with data whose
 /// status does not tell of its volumes may have any.
@@ -25,6 +25,8 @@ const CLASS_RULE: &str = "(has(self.spec.storage.storageClassName) == has(oldSel
         ? has(oldSelf.spec.storage.storageClassName) \
             && oldSelf.spec.storage.storageClassName != oldSelf.status.volumes.storageClassName \
         : !oldSelf.?status.?uid.hasValue())";
+const RESTORE_RULE: &str = "has(self.archive) ? !has(self.claimName) && !has(self.path) \
+    : has(self.claimName) && has(self.path) && !has(self.time)";
 
 /// The replicas that the shard should have, and how they run.
 #[derive(Clone, Debug, CustomResource, KubeSchema, Serialize, Deserialize)]
@@ -106,8 +108,10 @@ pub struct ShardSpec {
     /// When the operator resolves prepared branches by itself.
     #[serde(default)]
     pub resolution: ResolutionPolicy,
-    /// A backup to start from. It is used only if the shard has never had data.
+    /// A backup or an Archive to start from. It is used only if the shard has never had data.
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[x_kube(validation = Rule::new(RESTORE_RULE)
+        .message("give either claimName and path, or archive and perhaps time"))]
     pub restore: Option<Restore>,
     /// When the operator replaces a replica whose node is gone or whose data is damaged.
     #[serde(default)]
@@ -267,15 +271,26 @@ pub struct ExternalTimeout {
     pub outcome: ForcedOutcome,
 }
 
-#[derive(Clone, Debug, JsonSchema, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, JsonSchema, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Restore {
     /// The PersistentVolumeClaim that holds the backup.
+    #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 253))]
-    pub claim_name: String,
+    pub claim_name: Option<String>,
     /// The file that `xashard backup` wrote, from the root of that volume.
+    #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 4096))]
-    pub path: String,
+    pub path: Option<String>,
+    /// An Archive of this namespace that holds a shard of this name. All Shards that name it get
+    /// the same instant.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 52))]
+    pub archive: Option<String>,
+    /// That instant, such as 2030-01-31T09:30:00Z. The default is the latest in the Archive.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 40), extend("format" = "date-time"))]
+    pub time: Option<String>,
 }
 
 impl Shard {
@@ -287,6 +302,10 @@ impl Shard {
         self.spec.level.map(i32::unsigned_abs)
     }
 
+    pub fn level(&self) -> Option<u32> {
+        self.status.as_ref()?.level.map(i32::unsigned_abs)
+    }
+
     pub fn is_deleted(&self) -> bool {
         self.metadata.deletion_timestamp.is_some()
     }
@@ -294,6 +313,11 @@ impl Shard {
     /// The uid of the shard's data, as opposed to that of this Kubernetes object.
     pub fn data_uid(&self) -> Option<&str> {
         self.status.as_ref()?.uid.as_deref()
+    }
+
+    /// The Archive that `spec.restore` names.
+    pub fn source_archive(&self) -> Option<&str> {
+        self.spec.restore.as_ref()?.archive.as_deref()
     }
 
     pub fn uses_tls(&self) -> bool {
@@ -307,8 +331,4 @@ impl Shard {
 
 fn three() -> i32 {
     3
-}
-
-fn any_object(_: &mut SchemaGenerator) -> Schema {
-    json_schema!({"type": "object", "x-kubernetes-preserve-unknown-fields": true})
 }

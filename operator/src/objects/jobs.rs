@@ -1,17 +1,17 @@
-//! The Jobs that resolve branches and restore backups.
+//! The Jobs that resolve branches and restore backups and archives.
 
 use kube::ResourceExt;
 use serde_json::{Value, json};
 use xashard_client::wire::Directory;
 
+use super::destination::{give_access, location, mount};
 use super::merge::merge;
-use super::metadata;
-use super::pod::{key_variable, own_container, pod_spec};
+use super::pod::{command_pod_spec, own_container};
+use super::stateful_set::claim_spec;
+use super::{archiver, metadata};
 use crate::config::Config;
-use crate::crd::{Restore, Shard, XaResolution};
-use crate::names::{
-    ADMIN_SECRET, APP_LABEL, CONTAINER, MANAGED_BY_LABEL, OPERATOR, RESOLVES_LABEL, SHARD_LABEL,
-};
+use crate::crd::{Archive, Shard, XaResolution};
+use crate::names::{APP_LABEL, CONTAINER, MANAGED_BY_LABEL, OPERATOR, RESOLVES_LABEL, SHARD_LABEL};
 use crate::quantity::amount;
 
 /// Ends a run whose pod never starts, so that the next one can.
@@ -62,25 +62,45 @@ pub fn resolution_job(
     job
 }
 
-pub fn restore_job(shard: &Shard, restore: &Restore, config: &Config) -> Value {
-    let command = [
-        "/xashard".into(),
-        "restore".into(),
-        format!("/backup/{}", restore.path),
-        format!("--replicas={}", shard.spec.replicas),
-        format!("--url={}", shard.pod_url(&shard.pod_name(0))),
-    ];
-    let metadata = metadata(shard, &shard.restore_job_name(), json!({MANAGED_BY_LABEL: OPERATOR}));
-    let mut job = job(metadata, shard, config, shard.image(), &command);
-    let backup = json!({
-        "volumes": [{"name": "backup", "persistentVolumeClaim": {"claimName": restore.claim_name}}],
-        "containers": [{
-            "name": CONTAINER,
-            "volumeMounts": [{"name": "backup", "mountPath": "/backup", "readOnly": true}],
-        }],
-    });
-    merge(&mut job["spec"]["template"]["spec"], &backup);
+pub fn restore_job(shard: &Shard, claim: &str, path: &str, config: &Config) -> Value {
+    let mut job = restoring_job(shard, &["restore", &format!("/backup/{path}")], config);
+    let volume = json!({"name": "backup", "persistentVolumeClaim": {"claimName": claim}});
+    mount(&mut job["spec"]["template"]["spec"], volume, "/backup", false);
     job
+}
+
+pub fn archive_restore_job(shard: &Shard, archive: &Archive, time: &str, config: &Config) -> Value {
+    let (destination, storage) = (&archive.spec.destination, &shard.spec.storage);
+    let words =
+        ["archive", "restore", &location(destination), "--at", time, "--scratch", "/scratch"];
+    let mut job = restoring_job(shard, &words, config);
+    // Each failed pod keeps its scratch volume.
+    job["spec"]["backoffLimit"] = 1.into();
+    let pod = &mut job["spec"]["template"]["spec"];
+    give_access(pod, destination, false);
+    // The shard is built there, and a node's own disk may be far smaller than that.
+    let claim = json!({"spec": claim_spec(storage)});
+    let scratch = json!({"name": "scratch", "ephemeral": {"volumeClaimTemplate": claim}});
+    mount(pod, scratch, "/scratch", true);
+    if destination.claim.is_some() {
+        // Most volumes can be attached to only one node.
+        let beside = json!({
+            "topologyKey": "kubernetes.io/hostname",
+            "labelSelector": archiver::selector(archive),
+        });
+        pod["affinity"]["podAffinity"]["requiredDuringSchedulingIgnoredDuringExecution"] =
+            json!([beside]);
+    }
+    job
+}
+
+fn restoring_job(shard: &Shard, words: &[&str], config: &Config) -> Value {
+    let replicas = format!("--replicas={}", shard.spec.replicas);
+    let url = format!("--url={}", shard.pod_url(&shard.pod_name(0)));
+    let command = [&["/xashard"], words, &[&replicas, &url]].concat();
+    let command: Vec<String> = command.into_iter().map(String::from).collect();
+    let metadata = metadata(shard, &shard.restore_job_name(), json!({MANAGED_BY_LABEL: OPERATOR}));
+    job(metadata, shard, config, shard.image(), &command)
 }
 
 fn job(
@@ -90,18 +110,9 @@ fn job(
     image: Option<&str>,
     command: &[String],
 ) -> Value {
-    let secret = shard.uses_tls().then_some(ADMIN_SECRET);
-    let files = [("XASHARD_CA", "ca.crt"), ("XASHARD_TOKEN_FILE", "token")];
-    // Kubernetes would expand a $(NAME) in the user's text.
-    let command: Vec<String> = command.iter().map(|word| word.replace('$', "$$")).collect();
     let mut spec = json!({
         "restartPolicy": "Never",
-        "containers": [{
-            "name": CONTAINER,
-            "command": command,
-            "env": secret.map(|_| files.map(key_variable)),
-            "resources": resources(shard),
-        }],
+        "containers": [{"name": CONTAINER, "resources": resources(shard)}],
     });
     let template = shard.spec.pod_template.as_ref().unwrap_or(&Value::Null);
     for field in PLACEMENT {
@@ -109,6 +120,8 @@ fn job(
     }
     let security = &own_container(template)["securityContext"];
     merge(&mut spec["containers"][0], &json!({"securityContext": security}));
+    let mut pod = command_pod_spec(config, image, Some(shard), command);
+    merge(&mut pod, &spec);
     json!({
         "apiVersion": "batch/v1",
         "kind": "Job",
@@ -117,7 +130,7 @@ fn job(
             "backoffLimit": 3,
             "template": {
                 "metadata": pod_metadata(template, &metadata["labels"]),
-                "spec": pod_spec(config, image, secret, spec),
+                "spec": pod,
             },
         },
     })
@@ -182,8 +195,7 @@ mod tests {
     fn a_job_takes_text_literally_runs_where_replicas_may_and_is_not_taken_for_one() {
         let mut shard = shard(3);
         shard.spec.pod_template = Some(json!({"spec": {"nodeSelector": {"pool": "data"}}}));
-        let restore = Restore { claim_name: "backups".into(), path: "$(HOME) a".into() };
-        let pod = &restore_job(&shard, &restore, &config())["spec"]["template"];
+        let pod = &restore_job(&shard, "backups", "$(HOME) a", &config())["spec"]["template"];
         assert_eq!(pod["spec"]["containers"][0]["command"][2], "/backup/$$(HOME) a");
         assert_eq!(pod["spec"]["nodeSelector"]["pool"], "data");
         assert_eq!(pod["metadata"]["labels"].get("xashard.io/shard"), None);
@@ -192,8 +204,7 @@ mod tests {
     fn pod_with(template: Value) -> Value {
         let mut shard = shard(3);
         shard.spec.pod_template = Some(template);
-        let restore = Restore { claim_name: "backups".into(), path: "a".into() };
-        restore_job(&shard, &restore, &config())["spec"]["template"].take()
+        restore_job(&shard, "backups", "a", &config())["spec"]["template"].take()
     }
 
     #[test]

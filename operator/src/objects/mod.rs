@@ -1,7 +1,9 @@
 //! One pure builder for each Kubernetes object. They give JSON for server-side apply, so the API
 //! server sees, and names, any mistake in a user's pod template.
 
+mod archiver;
 mod budget;
+mod destination;
 mod jobs;
 mod merge;
 mod network_policy;
@@ -9,8 +11,9 @@ mod pod;
 mod services;
 mod stateful_set;
 
+pub use archiver::{Source, archiver, archiver_policy};
 pub use budget::budget;
-pub use jobs::{resolution_job, restore_job};
+pub use jobs::{archive_restore_job, resolution_job, restore_job};
 pub use network_policy::network_policy;
 pub use services::services;
 pub use stateful_set::{advertised_url, replica_image, revision, stateful_set};

@@ -1,4 +1,4 @@
-//! The NetworkPolicy of a shard.
+//! The NetworkPolicy of a shard, or of an archiver.
 
 use kube::ResourceExt;
 use serde_json::{Value, json};
@@ -8,18 +8,22 @@ use crate::config::Config;
 use crate::crd::Shard;
 use crate::names::{APP_LABEL, CLIENT_LABEL, OPERATOR, PORT};
 
-/// Lets in the shard's own namespace, those that are labelled as clients, and the operator.
 pub fn network_policy(shard: &Shard, config: &Config) -> Value {
+    admitting_clients(shard_metadata(shard, &shard.name_any()), pod_selector(shard), PORT, config)
+}
+
+/// Lets in the pods' own namespace, those that are labelled as clients, and the operator.
+pub(super) fn admitting_clients(metadata: Value, pods: Value, port: u16, config: &Config) -> Value {
     let labelled = |key: &str, value: &str| json!({"matchLabels": {key: value}});
     json!({
         "apiVersion": "networking.k8s.io/v1",
         "kind": "NetworkPolicy",
-        "metadata": shard_metadata(shard, &shard.name_any()),
+        "metadata": metadata,
         "spec": {
-            "podSelector": pod_selector(shard),
+            "podSelector": pods,
             "policyTypes": ["Ingress"],
             "ingress": [{
-                "ports": [{"protocol": "TCP", "port": PORT}],
+                "ports": [{"protocol": "TCP", "port": port}],
                 "from": [
                     {"podSelector": {}},
                     {"namespaceSelector": labelled(CLIENT_LABEL, "true")},

@@ -4,7 +4,8 @@ use serde_json::{Value, json};
 
 use super::merge::merge;
 use crate::config::Config;
-use crate::names::CONTAINER;
+use crate::crd::Shard;
+use crate::names::{ADMIN_SECRET, CONTAINER};
 
 /// Where a pod finds its Secret.
 pub const KEYS_DIR: &str = "/etc/xashard";
@@ -57,6 +58,28 @@ pub fn pod_spec(config: &Config, image: Option<&str>, secret: Option<&str>, extr
     }
     merge(&mut spec, &extra);
     spec
+}
+
+/// The same for a pod that runs one command, as the administrator of `shard` if there is one.
+pub fn command_pod_spec(
+    config: &Config,
+    image: Option<&str>,
+    shard: Option<&Shard>,
+    command: &[String],
+) -> Value {
+    let secret = shard.is_some_and(Shard::uses_tls).then_some(ADMIN_SECRET);
+    let files = [("XASHARD_CA", "ca.crt"), ("XASHARD_TOKEN_FILE", "token")];
+    let container = json!({
+        "name": CONTAINER,
+        "command": command.iter().map(|word| literal(word)).collect::<Vec<String>>(),
+        "env": secret.map(|_| files.map(key_variable)),
+    });
+    pod_spec(config, image, secret, json!({"containers": [container]}))
+}
+
+/// Kubernetes would expand a $(NAME) in the user's text.
+pub fn literal(text: &str) -> String {
+    text.replace('$', "$$")
 }
 
 /// What the user's pod template says of the `xashard` container.

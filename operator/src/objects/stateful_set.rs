@@ -7,7 +7,7 @@ use super::merge::merge;
 use super::pod::{key_variable, own_container, pod_spec, variable};
 use super::{pod_selector, shard_labels, shard_metadata};
 use crate::config::Config;
-use crate::crd::Shard;
+use crate::crd::{Shard, Storage};
 use crate::digest::short_digest;
 use crate::names::{CONTAINER, LIMITED_TOKENS_KEY, PORT, REVISION_ANNOTATION, WRITES_LABEL};
 
@@ -18,12 +18,6 @@ const RECOVERY_SECONDS: u32 = 6 * 60 * 60;
 const FAREWELL_SECONDS: u64 = 3;
 
 pub fn stateful_set(shard: &Shard, config: &Config, size: usize) -> Value {
-    let storage = &shard.spec.storage;
-    let mut claim = json!({
-        "accessModes": ["ReadWriteOnce"],
-        "resources": {"requests": {"storage": storage.size}},
-    });
-    merge(&mut claim, &json!({"storageClassName": storage.storage_class_name}));
     json!({
         "apiVersion": "apps/v1",
         "kind": "StatefulSet",
@@ -37,10 +31,19 @@ pub fn stateful_set(shard: &Shard, config: &Config, size: usize) -> Value {
             "template": pod_template(shard, config),
             "volumeClaimTemplates": [{
                 "metadata": {"name": "data", "labels": shard_labels(shard)},
-                "spec": claim,
+                "spec": claim_spec(&shard.spec.storage),
             }],
         },
     })
+}
+
+pub(super) fn claim_spec(storage: &Storage) -> Value {
+    let mut claim = json!({
+        "accessModes": ["ReadWriteOnce"],
+        "resources": {"requests": {"storage": storage.size}},
+    });
+    merge(&mut claim, &json!({"storageClassName": storage.storage_class_name}));
+    claim
 }
 
 /// A pod of another revision is restarted. It hashes what the user asked for and not the template,

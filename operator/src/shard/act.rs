@@ -6,7 +6,7 @@ use anyhow::Context as _;
 use k8s_openapi::api::batch::v1::Job;
 use kube::api::DeleteParams;
 use kube::runtime::events::EventType;
-use serde_json::json;
+use serde_json::{Value, json};
 use xashard_client::Endpoint;
 use xashard_client::wire::{
     Admin, Init, Members, Progress, Recover, Reply, Request, Switchover, Upgrade, WantedMember,
@@ -18,7 +18,7 @@ use super::view::{Replica, View};
 use crate::context::Context;
 use crate::crd::{Shard, Why};
 use crate::names::{RECOVER_ANNOTATION, SWITCHOVER_ANNOTATION, annotation, namespace, ordinal};
-use crate::objects::restore_job;
+use crate::objects::{archive_restore_job, restore_job};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -38,10 +38,15 @@ pub async fn act(context: &Context, view: &View, action: &Action, why: Why) -> a
             let founded = endpoint(context, shard, &pod)?.init_at(Init { replicas }, *level).await;
             founded.with_context(|| failed(&pod))?;
         }
-        Action::Restore => {
-            let restore = shard.spec.restore.as_ref().context("spec.restore is gone")?;
-            let job: Job = serde_json::from_value(restore_job(shard, restore, &context.config))?;
-            if !context.writer.create(&job).await? {
+        Action::Restore { claim, path } => {
+            if !start_job(context, restore_job(shard, claim, path, &context.config)).await? {
+                return Ok(());
+            }
+        }
+        Action::RestoreArchive { time } => {
+            let archive = view.archive.as_ref().context("the Archive is gone")?;
+            let job = archive_restore_job(shard, archive, time, &context.config);
+            if !start_job(context, job).await? {
                 return Ok(());
             }
         }
@@ -73,6 +78,11 @@ pub async fn act(context: &Context, view: &View, action: &Action, why: Why) -> a
     let kind = if is_alarming { EventType::Warning } else { EventType::Normal };
     context.writer.event(shard, kind, why).await;
     Ok(())
+}
+
+/// Returns false if it exists already.
+async fn start_job(context: &Context, job: Value) -> anyhow::Result<bool> {
+    context.writer.create::<Job>(&serde_json::from_value(job)?).await
 }
 
 pub async fn ask_primary(

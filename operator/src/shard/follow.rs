@@ -16,7 +16,7 @@ use crate::crd::{READY, Shard, ShardStatus, Why, find_condition, holds};
 use crate::names::namespace;
 
 /// The reasons for not being ready that need a person.
-const ALARMS: [&str; 13] = [
+const ALARMS: [&str; 14] = [
     "Blocked",
     "CopiedData",
     "DataLost",
@@ -30,6 +30,7 @@ const ALARMS: [&str; 13] = [
     "MajorityLost",
     "Refused",
     "RestoreFailed",
+    "RestoreRefused",
 ];
 
 /// Returns when to run again.

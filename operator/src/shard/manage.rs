@@ -13,7 +13,7 @@ use super::plan::{Action, plan};
 use super::provision::provision;
 use super::refusals::refusal;
 use super::view::View;
-use crate::cluster::job_end;
+use crate::cluster::{JobEnd, job_end};
 use crate::context::Context;
 use crate::crd::{Shard, Why};
 use crate::names::{is_owned_by, namespace};
@@ -83,7 +83,9 @@ async fn end_restore_job(context: &Context, shard: &Shard) -> anyhow::Result<()>
     };
     // One that has not ended is needless if the Shard no longer asks for a restore.
     let end = job_end(&context.caches, &job);
-    match end.map_or(shard.spec.restore.is_none(), |end| end.is_held_open) {
+    // That of an Archive holds on to its scratch volume.
+    let holds_something = |end: JobEnd| end.is_held_open || shard.source_archive().is_some();
+    match end.map_or(shard.spec.restore.is_none(), holds_something) {
         true => context.writer.delete(&*job, DeleteParams::background()).await,
         false => Ok(()),
     }

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context as _;
 use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::batch::v1::Job;
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
@@ -15,8 +16,8 @@ use super::loss::Loss;
 use super::view::{JobState, PodState, Replica, View, VolumeState};
 use super::volumes::granted;
 use crate::cluster::{
-    NodeState, claim_capacity, container_image, container_variable, is_ready, is_running, job_end,
-    refused_level, why_stopped,
+    Caches, NodeState, claim_capacity, container_image, container_variable, is_ready, is_running,
+    job_end, job_error, refused_level, why_job_waits, why_stopped,
 };
 use crate::context::Context;
 use crate::crd::Shard;
@@ -97,11 +98,20 @@ async fn view(context: &Context, shard: &Shard, pods: &[Arc<Pod>], asks_now: boo
         size,
         template_is_current: set.as_deref().and_then(template_revision) == Some(&revision),
         namespace_shards: context.namespace_shards(namespace(shard)),
-        restore_job: restore_job.filter(|job| is_owned_by(&**job, shard)).map(|job| {
-            let has_failed = job_end(&context.caches, &job).is_some_and(|end| end.has_failed);
-            if has_failed { JobState::Failed } else { JobState::Running }
-        }),
+        archive: shard
+            .source_archive()
+            .and_then(|name| context.caches.archives.get(namespace(shard), name)),
+        restore_job: restore_job
+            .filter(|job| is_owned_by(&**job, shard))
+            .map(|job| job_state(&context.caches, &job)),
         shard: shard.clone(),
+    }
+}
+
+fn job_state(caches: &Caches, job: &Job) -> JobState {
+    match job_end(caches, job).filter(|end| end.has_failed) {
+        Some(end) => JobState::Failed(job_error(caches, job).or(end.message).unwrap_or_default()),
+        None => JobState::Running(why_job_waits(caches, job)),
     }
 }
 

@@ -19,7 +19,7 @@ const NEXT_LOOK: Duration = Duration::from_secs(10);
 pub async fn refusal(context: &Context, view: &View) -> Option<Why> {
     let (memory, now) = (context.memory(&view.shard), Instant::now());
     let lacks_something = lacks_pod(view)
-        || view.restore_job == Some(JobState::Running)
+        || matches!(view.restore_job, Some(JobState::Running(_)))
         || context.claims(&view.shard).iter().any(|claim| !has_volume(claim));
     if !lacks_something {
         memory.notes().refusal = None;

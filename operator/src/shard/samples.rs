@@ -40,6 +40,7 @@ pub fn healthy(replicas: i32) -> View {
         size: Some(members.len()),
         template_is_current: true,
         namespace_shards: NamespaceShards::new(Vec::new()).into(),
+        archive: None,
         restore_job: None,
         volumes: None,
         shard,

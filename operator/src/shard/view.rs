@@ -5,7 +5,7 @@ use std::sync::Arc;
 use xashard_client::wire::{FullStatus, Member, Role, Status};
 
 use super::loss::Loss;
-use crate::crd::{Shard, SupportedLevel, Volumes};
+use crate::crd::{Archive, Shard, SupportedLevel, Volumes};
 use crate::names::{PORT, namespace, ordinal};
 use crate::namespace_shards::NamespaceShards;
 
@@ -21,6 +21,8 @@ pub struct View {
     /// Whether a pod that is deleted now comes back with the present spec.
     pub template_is_current: bool,
     pub namespace_shards: Arc<NamespaceShards>,
+    /// The one that `spec.restore` names.
+    pub archive: Option<Arc<Archive>>,
     pub restore_job: Option<JobState>,
     pub volumes: Option<Volumes>,
 }
@@ -64,10 +66,12 @@ pub enum VolumeState {
     Leaving,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum JobState {
-    Running,
-    Failed,
+    /// With why its pod has yet to run, if that is so.
+    Running(Option<String>),
+    /// With its error.
+    Failed(String),
 }
 
 /// A replica that has the shard's data, and what it says.
@@ -131,8 +135,7 @@ impl View {
     /// The highest that is known, since a replica may lag behind a raise.
     pub fn level(&self) -> Option<u32> {
         let level = |holder: Holder| Some(holder.replica.answer.as_ref().ok()?.level);
-        let recorded = self.shard.status.as_ref()?.level.map(i32::unsigned_abs);
-        self.holders().filter_map(level).chain(recorded).max()
+        self.holders().filter_map(level).chain(self.shard.level()).max()
     }
 
     /// What the status remembers of images, brought up to date. A tag may have been pushed again.

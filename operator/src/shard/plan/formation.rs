@@ -5,6 +5,8 @@ use kube::ResourceExt;
 use super::levels::founding_level;
 use super::rollout::restart;
 use super::step::{Action, Plan, waiting_for};
+use crate::archive::restore_time;
+use crate::crd::Restore;
 use crate::names::{ORIGIN_ANNOTATION, RECOVER_ANNOTATION, annotation};
 use crate::shard::view::{JobState, PodState, View, is_voter};
 
@@ -24,7 +26,7 @@ fn begin(view: &View) -> Plan {
             None => Plan::wait("Starting", waiting_for(replica)),
         };
     }
-    let Some(restore) = &view.shard.spec.restore else {
+    let Some(source) = &view.shard.spec.restore else {
         // A backup of the cluster brings this back, but not the status.
         if annotation(&view.shard, ORIGIN_ANNOTATION).is_some() {
             let message = format!(
@@ -40,15 +42,38 @@ fn begin(view: &View) -> Plan {
             "all replicas are blank: starting anew",
         );
     };
+    restore(view, source)
+}
+
+fn restore(view: &View, source: &Restore) -> Plan {
     let job = view.shard.restore_job_name();
-    let restoring = format!("Job {job} restores {} from {}", restore.path, restore.claim_name);
-    match view.restore_job {
-        None => Plan::act(Action::Restore, "Restoring", restoring),
-        Some(JobState::Running) => Plan::wait("Restoring", restoring),
-        Some(JobState::Failed) => Plan::wait(
-            "RestoreFailed",
-            format!("Job {job} failed: read its log, mend the cause, and delete it to try again"),
-        ),
+    if let Some(JobState::Failed(error)) = &view.restore_job {
+        let message =
+            format!("Job {job} failed: {error}. Mend that, and delete the Job to try again");
+        return Plan::wait("RestoreFailed", message);
+    }
+    let (action, what) = match &source.archive {
+        Some(archive) => match restore_time(&view.shard, view.archive.as_deref()) {
+            Ok(time) => {
+                let what = format!("Archive {archive} as of {time}");
+                (Action::RestoreArchive { time }, what)
+            }
+            Err(why) => return Plan::wait(why.reason, why.message),
+        },
+        None => {
+            let claim = source.claim_name.clone().unwrap_or_default();
+            let path = source.path.clone().unwrap_or_default();
+            let what = format!("{path} from {claim}");
+            (Action::Restore { claim, path }, what)
+        }
+    };
+    let restoring = format!("Job {job} restores {what}");
+    match &view.restore_job {
+        None => Plan::act(action, "Restoring", restoring),
+        Some(JobState::Running(Some(why))) => {
+            Plan::wait("Restoring", format!("{restoring}; its pod is {why}"))
+        }
+        Some(_) => Plan::wait("Restoring", restoring),
     }
 }
 

@@ -16,7 +16,13 @@ pub enum Action {
     Initialise {
         level: u32,
     },
-    Restore,
+    Restore {
+        claim: String,
+        path: String,
+    },
+    RestoreArchive {
+        time: String,
+    },
     Recover {
         survivor: String,
     },

@@ -24,6 +24,7 @@ fn check(replicas: i32, changes: &[Change], expected: &str) {
         None => format!("wait: {}", plan.why.reason),
         Some(Action::Initialise { level }) => format!("begin at level {level}"),
         Some(Action::Raise { level }) => format!("raise to level {level}"),
+        Some(Action::Restore { claim, path }) => format!("restore {path} from {claim}"),
         Some(Action::Recover { survivor }) => format!("recover from {survivor}"),
         Some(Action::Dismiss { .. }) => format!("dismiss: {}", plan.why.reason),
         Some(Action::Switchover { to }) => format!("switch to {to}"),
@@ -114,14 +115,28 @@ fn a_node_that_runs_a_majority_is_named() {
 #[test]
 fn a_backup_takes_the_place_of_initialisation() {
     let backup = |view: &mut View| {
-        view.shard.spec.restore = Some(Restore { claim_name: "backups".into(), path: "a".into() });
+        let (claim_name, path) = (Some("backups".into()), Some("a".into()));
+        view.shard.spec.restore = Some(Restore { claim_name, path, ..Restore::default() });
     };
-    let job = |state: JobState| move |view: &mut View| view.restore_job = Some(state);
-    check(3, &[&no_uid, &all_blank, &backup], "Restore");
-    check(3, &[&no_uid, &all_blank, &backup, &job(JobState::Running)], "wait: Restoring");
-    check(3, &[&no_uid, &all_blank, &backup, &job(JobState::Failed)], "wait: RestoreFailed");
+    let job = |state: JobState| move |view: &mut View| view.restore_job = Some(state.clone());
+    check(3, &[&no_uid, &all_blank, &backup], "restore a from backups");
+    check(3, &[&no_uid, &all_blank, &backup, &job(JobState::Running(None))], "wait: Restoring");
+    check(
+        3,
+        &[&no_uid, &all_blank, &backup, &job(JobState::Failed("no".into()))],
+        "wait: RestoreFailed",
+    );
     check(3, &[&all_blank, &backup], "wait: DataLost");
     check(3, &[&backup], "wait: Ready");
+}
+
+#[test]
+fn a_shard_whose_archive_is_missing_does_not_begin_empty() {
+    let archive = |view: &mut View| {
+        let archive = Some("vault".into());
+        view.shard.spec.restore = Some(Restore { archive, ..Restore::default() });
+    };
+    check(3, &[&no_uid, &all_blank, &archive], "wait: RestoreRefused");
 }
 
 #[test]

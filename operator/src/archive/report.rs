@@ -1,0 +1,36 @@
+//! Asks an archiver what can be restored.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::jiff::Timestamp;
+use serde::Deserialize;
+use xashard_client::{Access, Endpoint};
+
+use crate::crd::Why;
+use crate::names::ARCHIVER_PORT;
+
+const TIMEOUT: Duration = Duration::from_secs(3);
+
+/// Its answer to `GET /status`.
+#[derive(Clone, Debug, Default, Deserialize)]
+pub struct Report {
+    pub from: Option<Timestamp>,
+    pub to: Option<Timestamp>,
+    pub problem: Option<String>,
+}
+
+pub async fn ask(pod: &Pod) -> Result<Report, Why> {
+    let silent = |error| Why::new("Starting", format!("the archiver does not answer: {error}"));
+    fetch(pod).await.map_err(silent)
+}
+
+async fn fetch(pod: &Pod) -> anyhow::Result<Report> {
+    let ip = pod.status.as_ref().and_then(|status| status.pod_ip.as_deref()).unwrap_or_default();
+    let url = format!("http://{}", SocketAddr::new(ip.parse()?, ARCHIVER_PORT));
+    let endpoint = Endpoint::new(&url, &Access::default())?.with_timeout(TIMEOUT);
+    let response = endpoint.send(http::Request::get("/status").body(Default::default())?).await?;
+    anyhow::ensure!(response.status().is_success(), "{}", response.status());
+    Ok(serde_json::from_slice(response.body())?)
+}

@@ -1,0 +1,214 @@
+//! Gives all Shards that are restored from an Archive one instant.
+//!
+//! Only the Archive's controller chooses it, and writes it to the status with the Shards that may use
+//! it. It names them by uid, so that a later restore never inherits the instant of an earlier one.
+
+use k8s_openapi::jiff::Timestamp;
+use kube::ResourceExt;
+
+use super::report::Report;
+use crate::crd::{
+    Archive, READY, RESTORE_REFUSED, RestorePoint, RestoredShard, Shard, Why, find_condition,
+};
+
+/// A Shard whose `spec.restore` names the Archive.
+pub struct Applicant<'a> {
+    pub shard: &'a Shard,
+    /// Whether it, or a volume that it takes over, has data. It is then not restored.
+    pub has_data: bool,
+}
+
+/// The point as it must now be, and why a Shard is refused it. `report` is a reader's.
+pub fn settle(
+    old: Option<&RestorePoint>,
+    applicants: &[Applicant],
+    report: Option<&Report>,
+) -> (Option<RestorePoint>, Option<String>) {
+    let kept = old.filter(|point| applicants.iter().any(|it| is_given(point, it.shard))).cloned();
+    if applicants.iter().all(|it| it.has_data) {
+        return (kept, None);
+    }
+    match extend(kept.clone(), applicants, report) {
+        Ok(point) => (point, None),
+        Err(refusal) => (kept, Some(refusal)),
+    }
+}
+
+fn extend(
+    point: Option<RestorePoint>,
+    applicants: &[Applicant],
+    report: Option<&Report>,
+) -> Result<Option<RestorePoint>, String> {
+    let is_new = |it: &&Applicant| !point.as_ref().is_some_and(|point| is_given(point, it.shard));
+    let newcomers: Vec<&Applicant> = applicants.iter().filter(is_new).collect();
+    if let Some(Applicant { shard, .. }) = newcomers.iter().find(|it| it.has_data) {
+        return Err(format!(
+            "Shard {} has data, and would not be at the instant of the others: delete it and its \
+             claims, or remove its spec.restore",
+            shard.name_any()
+        ));
+    }
+    let Some(mut point) = point.map_or_else(|| choose(applicants, report), |it| Ok(Some(it)))?
+    else {
+        return Ok(None);
+    };
+    for Applicant { shard, .. } in applicants.iter().filter(|it| !it.has_data) {
+        check_time(&point, shard)?;
+    }
+    for Applicant { shard, .. } in newcomers {
+        let name = shard.name_any();
+        // The others may have run for months since.
+        if point.shards.iter().any(|it| it.name == name) && asked_time(shard)?.is_none() {
+            return Err(format!(
+                "an earlier Shard {name} was to be restored to {}, and others still are: give that \
+                 as its spec.restore.time, or delete them too",
+                point.time
+            ));
+        }
+        point.shards.retain(|it| it.name != name);
+        point.shards.push(RestoredShard { name, uid: shard.uid().unwrap_or_default() });
+    }
+    Ok(Some(point))
+}
+
+/// The first time that is asked for, or else the latest. Nothing until the span is known.
+fn choose(
+    applicants: &[Applicant],
+    report: Option<&Report>,
+) -> Result<Option<RestorePoint>, String> {
+    let Some(report) = report.filter(|report| report.problem.is_none()) else { return Ok(None) };
+    let (from, to) = report.from.zip(report.to).ok_or("the archive holds nothing to restore")?;
+    let asked = applicants.iter().find_map(|it| asked_time(it.shard).transpose()).transpose()?;
+    let time = asked.unwrap_or(to);
+    if !(from..=to).contains(&time) {
+        return Err(format!("{time} cannot be restored: choose a time from {from} to {to}"));
+    }
+    Ok(Some(RestorePoint { time: time.to_string(), shards: Vec::new() }))
+}
+
+/// The time to restore the Shard to, or why it must wait.
+pub fn restore_time(shard: &Shard, archive: Option<&Archive>) -> Result<String, Why> {
+    let name = shard.source_archive().unwrap_or_default();
+    let missing = || Why::new(RESTORE_REFUSED, format!("there is no Archive {name}: create it"));
+    let status = archive.ok_or_else(missing)?.status.clone().unwrap_or_default();
+    if let Some(point) = status.restore.filter(|point| is_given(point, shard)) {
+        check_time(&point, shard).map_err(|refusal| Why::new(RESTORE_REFUSED, refusal))?;
+        return Ok(point.time);
+    }
+    let waiting = format!("waiting for Archive {name}");
+    Err(match find_condition(&status.conditions, READY) {
+        Some(ready) if ready.reason == RESTORE_REFUSED => Why::new(RESTORE_REFUSED, &ready.message),
+        Some(ready) => Why::new("Restoring", format!("{waiting}: {}", ready.message)),
+        None => Why::new("Restoring", waiting),
+    })
+}
+
+fn is_given(point: &RestorePoint, shard: &Shard) -> bool {
+    point.shards.iter().any(|it| Some(&it.uid) == shard.metadata.uid.as_ref())
+}
+
+fn check_time(point: &RestorePoint, shard: &Shard) -> Result<(), String> {
+    match asked_time(shard)? {
+        Some(asked) if asked.to_string() != point.time => Err(format!(
+            "Shard {} asks for {asked}, but all Shards of this restore get {}: give them one time, \
+             and delete any whose restore has begun",
+            shard.name_any(),
+            point.time
+        )),
+        _ => Ok(()),
+    }
+}
+
+fn asked_time(shard: &Shard) -> Result<Option<Timestamp>, String> {
+    let text = shard.spec.restore.as_ref().and_then(|restore| restore.time.as_deref());
+    text.map(str::parse).transpose().map_err(|_| {
+        format!("write spec.restore.time of Shard {} like 2030-01-31T09:30:00Z", shard.name_any())
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::crd::{ArchiveStatus, Restore};
+    use crate::fixtures;
+
+    fn hour(hour: u8) -> String {
+        format!("2030-01-01T{hour:02}:00:00Z")
+    }
+
+    /// `uid` is the name and a number.
+    fn shard(uid: &str, time: Option<String>) -> Shard {
+        let mut shard = fixtures::shard(1);
+        shard.metadata.name = Some(uid[..4].into());
+        shard.metadata.uid = Some(uid.into());
+        shard.spec.restore =
+            Some(Restore { archive: Some("vault".into()), time, ..Restore::default() });
+        shard
+    }
+
+    /// Settles the point of an archive that spans from 01:00 to this hour.
+    fn run(
+        point: &mut Option<RestorePoint>,
+        to: u8,
+        with_data: &[&Shard],
+        blank: &[&Shard],
+    ) -> String {
+        let report =
+            Report { from: hour(1).parse().ok(), to: hour(to).parse().ok(), problem: None };
+        let with_data = with_data.iter().map(|shard| Applicant { shard, has_data: true });
+        let blank = blank.iter().map(|shard| Applicant { shard, has_data: false });
+        let applicants: Vec<Applicant> = with_data.chain(blank).collect();
+        let refusal;
+        (*point, refusal) = settle(point.as_ref(), &applicants, Some(&report));
+        refusal.unwrap_or_default()
+    }
+
+    fn time_of(shard: &Shard, point: &Option<RestorePoint>) -> Option<String> {
+        let mut archive = fixtures::archive(json!({}));
+        archive.status = Some(ArchiveStatus { restore: point.clone(), ..Default::default() });
+        restore_time(shard, Some(&archive)).ok()
+    }
+
+    #[test]
+    fn a_shard_that_comes_later_gets_the_instant_of_the_first_though_the_archive_has_grown() {
+        let (east, west, mut point) = (shard("east1", None), shard("west1", None), None);
+        run(&mut point, 5, &[], &[&east]);
+        assert_eq!(time_of(&west, &point), None);
+        run(&mut point, 9, &[&east], &[&west]);
+        assert_eq!(
+            [time_of(&east, &point), time_of(&west, &point)],
+            [Some(hour(5)), Some(hour(5))]
+        );
+    }
+
+    #[test]
+    fn a_second_restore_does_not_inherit_the_instant_of_the_first() {
+        let (east, west, mut point) = (shard("east1", None), shard("west1", None), None);
+        run(&mut point, 5, &[], &[&east, &west]);
+        let (again, timed) = (shard("east2", None), shard("east3", Some(hour(5))));
+        assert!(run(&mut point, 9, &[&west], &[&again]).contains("an earlier Shard east"));
+        assert_eq!(time_of(&again, &point), None);
+        run(&mut point, 9, &[&west], &[&timed]);
+        assert_eq!(time_of(&timed, &point), Some(hour(5)));
+        run(&mut point, 9, &[], &[&again]);
+        assert_eq!(time_of(&again, &point), Some(hour(9)));
+    }
+
+    #[test]
+    fn no_shard_begins_while_times_differ_or_lie_outside_the_span_or_one_has_kept_its_data() {
+        let (east, mut point) = (shard("east1", Some(hour(2))), None);
+        let refusal = run(&mut point, 5, &[], &[&east, &shard("west1", Some(hour(3)))]);
+        assert!(refusal.contains("Shard west asks for"), "{refusal}");
+        let refusal = run(&mut point, 5, &[], &[&shard("west1", Some(hour(6)))]);
+        assert!(refusal.contains(&format!("from {} to {}", hour(1), hour(5))), "{refusal}");
+        assert!(run(&mut point, 5, &[&shard("west1", None)], &[&east]).contains("west has data"));
+        assert_eq!(point, None);
+
+        let west = shard("west1", Some("2030-01-01T03:00:00+01:00".into()));
+        run(&mut point, 5, &[], &[&east, &west]);
+        assert_eq!(time_of(&west, &point), Some(hour(2)));
+        assert_eq!(time_of(&shard("west1", Some(hour(3))), &point), None);
+    }
+}
