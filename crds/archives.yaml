@@ -165,7 +165,9 @@ spec:
                   type: object
                 type: array
               from:
-                description: The earliest time that can be restored.
+                description: |-
+                  The start of the latest span that can be restored. A restore, and a change in the set of
+                  Shards, begins a new one.
                 nullable: true
                 type: string
               observedGeneration:
@@ -199,7 +201,7 @@ spec:
                 - time
                 type: object
               to:
-                description: The latest. It is brought up to date every ten seconds.
+                description: Its end. It is brought up to date every ten seconds.
                 nullable: true
                 type: string
             required:

@@ -80,7 +80,7 @@ fn keep_transferring(east: &Connection, done: &AtomicI64, stops: &AtomicBool) {
 fn the_latest_is_restored_once_damage_is_mended(ns: &Namespace) {
     let volume = text(&ns.get("pvc/vault")["spec"]["volumeName"]);
     let root = text(&ns.get(&format!("pv/{volume}"))["spec"]["local"]["path"]);
-    let bases = run("find", &[&root, "-type", "f", "-path", "*west*base*"]);
+    let bases = run("find", &[&root, "-type", "f", "-path", "*/west/*/bases/*"]);
     let flip = || {
         for file in bases.lines() {
             let mut bytes = fs::read(file).unwrap();
@@ -91,11 +91,9 @@ fn the_latest_is_restored_once_damage_is_mended(ns: &Namespace) {
     };
     flip();
     restore(ns, "west", 1, None);
-    let message = wait_for_reason(ns, "west", "RestoreFailed", "");
-    assert!(
-        bases.lines().any(|file| message.contains(file.rsplit('/').next().unwrap())),
-        "{message}"
-    );
+    let message = wait_for_reason(ns, "west", "RestoreFailed", "damaged");
+    let mut objects = bases.lines().filter_map(|file| Some(file.split_once("/archive/")?.1));
+    assert!(objects.any(|object| message.contains(object)), "{message}");
     assert_eq!(ns.pod("west-0").status().uid, None);
     let instant = ns.get("archive/vault")["status"]["restore"]["time"].take();
 

@@ -12,6 +12,8 @@ use crate::crd::Why;
 use crate::names::ARCHIVER_PORT;
 
 const TIMEOUT: Duration = Duration::from_secs(3);
+/// The one problem that is no failure.
+const STARTING: &str = "it is starting";
 
 /// Its answer to `GET /status`.
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -19,11 +21,26 @@ pub struct Report {
     pub from: Option<Timestamp>,
     pub to: Option<Timestamp>,
     pub problem: Option<String>,
+    /// Oldest first. `from` and `to` are of the last. Only an archiver that reads gives them.
+    #[serde(default)]
+    pub spans: Vec<Span>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Span {
+    pub from: Timestamp,
+    pub to: Timestamp,
+    pub shards: Vec<String>,
 }
 
 pub async fn ask(pod: &Pod) -> Result<Report, Why> {
     let silent = |error| Why::new("Starting", format!("the archiver does not answer: {error}"));
-    fetch(pod).await.map_err(silent)
+    match fetch(pod).await.map_err(silent)? {
+        Report { problem: Some(problem), .. } if problem == STARTING => {
+            Err(Why::new("Starting", "waiting for the archiver's first round"))
+        }
+        report => Ok(report),
+    }
 }
 
 async fn fetch(pod: &Pod) -> anyhow::Result<Report> {

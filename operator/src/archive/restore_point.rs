@@ -6,10 +6,13 @@
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 
-use super::report::Report;
+use super::report::{Report, Span};
 use crate::crd::{
     Archive, READY, RESTORE_REFUSED, RestorePoint, RestoredShard, Shard, Why, find_condition,
 };
+
+/// The most that a refusal lists.
+const SPANS_NAMED: usize = 4;
 
 /// A Shard whose `spec.restore` names the Archive.
 pub struct Applicant<'a> {
@@ -77,13 +80,23 @@ fn choose(
     report: Option<&Report>,
 ) -> Result<Option<RestorePoint>, String> {
     let Some(report) = report.filter(|report| report.problem.is_none()) else { return Ok(None) };
-    let (from, to) = report.from.zip(report.to).ok_or("the archive holds nothing to restore")?;
+    let latest = report.spans.last().ok_or("the archive holds nothing to restore")?;
     let asked = applicants.iter().find_map(|it| asked_time(it.shard).transpose()).transpose()?;
-    let time = asked.unwrap_or(to);
-    if !(from..=to).contains(&time) {
-        return Err(format!("{time} cannot be restored: choose a time from {from} to {to}"));
+    let time = asked.unwrap_or(latest.to);
+    let names: Vec<String> = applicants.iter().map(|it| it.shard.name_any()).collect();
+    let has_all = |span: &&Span| names.iter().all(|name| span.shards.contains(name));
+    let fitting = report.spans.iter().rev().filter(has_all);
+    if fitting.clone().any(|span| (span.from..=span.to).contains(&time)) {
+        return Ok(Some(RestorePoint { time: time.to_string(), shards: Vec::new() }));
     }
-    Ok(Some(RestorePoint { time: time.to_string(), shards: Vec::new() }))
+    let ranges = fitting.take(SPANS_NAMED).map(|it| format!("from {} to {}", it.from, it.to));
+    let (names, ranges) = (names.join(", "), ranges.collect::<Vec<String>>().join(", or "));
+    Err(match ranges.is_empty() {
+        true => {
+            format!("the archive never held {names}: it last held {}", latest.shards.join(", "))
+        }
+        false => format!("the archive does not hold {names} at {time}: choose a time {ranges}"),
+    })
 }
 
 /// The time to restore the Shard to, or why it must wait.
@@ -148,15 +161,20 @@ mod tests {
         shard
     }
 
-    /// Settles the point of an archive that spans from 01:00 to this hour.
+    /// Settles the point of an archive that holds east at 00:00, and both from 01:00 to this hour.
     fn run(
         point: &mut Option<RestorePoint>,
         to: u8,
         with_data: &[&Shard],
         blank: &[&Shard],
     ) -> String {
-        let report =
-            Report { from: hour(1).parse().ok(), to: hour(to).parse().ok(), problem: None };
+        let span = |from: u8, to: u8, shards: &[&str]| Span {
+            from: hour(from).parse().unwrap(),
+            to: hour(to).parse().unwrap(),
+            shards: shards.iter().map(|name| name.to_string()).collect(),
+        };
+        let spans = vec![span(0, 0, &["east"]), span(1, to, &["east", "west"])];
+        let report = Report { spans, ..Report::default() };
         let with_data = with_data.iter().map(|shard| Applicant { shard, has_data: true });
         let blank = blank.iter().map(|shard| Applicant { shard, has_data: false });
         let applicants: Vec<Applicant> = with_data.chain(blank).collect();
@@ -194,6 +212,16 @@ mod tests {
         assert_eq!(time_of(&timed, &point), Some(hour(5)));
         run(&mut point, 9, &[], &[&again]);
         assert_eq!(time_of(&again, &point), Some(hour(9)));
+    }
+
+    #[test]
+    fn an_earlier_span_will_do_if_it_holds_all_the_shards() {
+        let [east, west] = ["east1", "west1"].map(|uid| shard(uid, Some(hour(0))));
+        let mut point = None;
+        assert!(run(&mut point, 5, &[], &[&east, &west]).contains("does not hold east, west at"));
+        assert!(run(&mut point, 5, &[], &[&shard("else1", None)]).contains("never held else"));
+        run(&mut point, 5, &[], &[&east]);
+        assert_eq!(time_of(&east, &point), Some(hour(0)));
     }
 
     #[test]

@@ -71,7 +71,7 @@ mod tests {
     }
 
     fn span(to: i64) -> Findings {
-        let report = Report { from: Some(second(0)), to: Some(second(to)), problem: None };
+        let report = Report { from: Some(second(0)), to: Some(second(to)), ..Report::default() };
         Findings { pause: None, report: Ok(report) }
     }
 

@@ -116,10 +116,11 @@ pub struct ArchiveStatus {
     /// Ready: it keeps up with the Shards, or is read-only; if not, the message says why.
     /// Restorable: it has a span of time that can be restored.
     pub conditions: Vec<Condition>,
-    /// The earliest time that can be restored.
+    /// The start of the latest span that can be restored. A restore, and a change in the set of
+    /// Shards, begins a new one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub from: Option<String>,
-    /// The latest. It is brought up to date every ten seconds.
+    /// Its end. It is brought up to date every ten seconds.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub to: Option<String>,
     /// The instant of the Shards whose spec.restore names this Archive.

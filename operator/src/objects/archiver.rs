@@ -85,8 +85,8 @@ fn pod_template(archive: &Archive, source: Option<&Source>, config: &Config) -> 
 
 fn command(archive: &Archive, shard: Option<&Shard>, config: &Config) -> Vec<String> {
     let spec = &archive.spec;
-    let mut command = ["/xashard", "archive", "run"].map(String::from).to_vec();
-    command.push(location(&spec.destination));
+    let mut command =
+        ["/xashard", "archive", "run", location(&spec.destination)].map(String::from).to_vec();
     command.push(format!("--listen={}", config.platform.any_address(ARCHIVER_PORT)));
     match shard {
         Some(shard) => command.extend([
@@ -126,8 +126,8 @@ mod tests {
     #[test]
     fn a_reader_has_no_token_and_cannot_write_and_new_keys_restart_a_writer() {
         let pod = |keys| pod(json!({"claim": {"name": "vault"}}), keys);
-        let mounts = json!([{"name": "archive", "mountPath": "/archive", "readOnly": true}]);
-        assert_eq!(pod(None)["spec"]["containers"][0]["volumeMounts"], mounts);
+        let mounts = pod(None)["spec"]["containers"][0]["volumeMounts"].take();
+        assert!(mounts[0]["readOnly"] == true && mounts[1].is_null(), "{mounts}");
         assert_ne!(pod(Some("old"))["metadata"], pod(Some("new"))["metadata"]);
     }
 }

@@ -11,15 +11,17 @@ const VOLUME_DIR: &str = "/archive";
 const CA_DIR: &str = "/etc/archive";
 
 /// As `xashard archive` takes it.
-pub fn location(destination: &Destination) -> String {
-    let folder = destination.claim.as_ref().map(|claim| format!("{VOLUME_DIR}/{}", claim.path));
-    destination.s3.as_ref().map(|bucket| bucket.url.clone()).or(folder).unwrap_or_default()
+pub fn location(destination: &Destination) -> &str {
+    destination.s3.as_ref().map_or(VOLUME_DIR, |bucket| &bucket.url)
 }
 
 pub fn give_access(pod: &mut Value, destination: &Destination, writes: bool) {
     if let Some(claim) = &destination.claim {
         let volume = json!({"name": "archive", "persistentVolumeClaim": {"claimName": claim.name}});
         mount(pod, volume, VOLUME_DIR, writes);
+        // The kubelet makes the folder, so that a reader finds a new archive empty and not missing.
+        let folder = json!({"name": "archive", "subPath": claim.path});
+        merge(pod, &json!({"containers": [{"name": CONTAINER, "volumeMounts": [folder]}]}));
     }
     let Some(bucket) = &destination.s3 else { return };
     merge(pod, &json!({"containers": [{"name": CONTAINER, "env": environment(bucket)}]}));

@@ -72,7 +72,7 @@ pub fn restore_job(shard: &Shard, claim: &str, path: &str, config: &Config) -> V
 pub fn archive_restore_job(shard: &Shard, archive: &Archive, time: &str, config: &Config) -> Value {
     let (destination, storage) = (&archive.spec.destination, &shard.spec.storage);
     let words =
-        ["archive", "restore", &location(destination), "--at", time, "--scratch", "/scratch"];
+        ["archive", "restore", location(destination), "--at", time, "--scratch", "/scratch"];
     let mut job = restoring_job(shard, &words, config);
     // Each failed pod keeps its scratch volume.
     job["spec"]["backoffLimit"] = 1.into();
