@@ -202,6 +202,10 @@ tests:
         values: 0+60x30 2x4 stale
       - series: xashard_operator_archive_ready{namespace="db", archive="vault"}
         values: 1x5 0x24 1x4 0x20
+      - series: xashard_archive_lag_seconds{namespace="db", archive="read-only"}
+        values: 9000+60x60
+      - series: xashard_operator_archive_ready{namespace="db", archive="read-only"}
+        values: 1x60
     alert_rule_test:
       - {eval_time: 10m, alertname: XashardArchiveBehind}
       - eval_time: 12m

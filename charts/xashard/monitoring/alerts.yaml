@@ -95,7 +95,10 @@ groups:
           summary: "{{ $labels.namespace }}/{{ $labels.shard }} has not been Ready for 15 minutes."
 
       - alert: XashardArchiveBehind
-        expr: max by (namespace, archive) (xashard_archive_lag_seconds) > 300
+        # One that lags and is Ready is read-only.
+        expr: >-
+          max by (namespace, archive) (xashard_archive_lag_seconds) > 300
+          unless on (namespace, archive) xashard_operator_archive_ready == 1
         for: 5m
         labels: {severity: warning}
         annotations:
