@@ -66,46 +66,61 @@ impl Bank {
         std::mem::take(&mut self.tellers).join_all().await;
     }
 
+    /// The transfers that are acknowledged by now.
+    pub fn acknowledged(&self) -> Vec<i64> {
+        let answers = self.tally.answers.lock().unwrap();
+        answers.iter().filter(|(_, committed)| **committed).map(|(number, _)| *number).collect()
+    }
+
     /// Checks that each transfer is on both shards or neither, as it was answered, and exactly once.
     pub async fn audit(&self) {
-        let receipts = self.table("east", "receipts").await;
+        self.audit_at(&self.client, &self.acknowledged()).await;
+    }
+
+    /// The same of a copy, which may lack all but the transfers that are `due`. Gives those it has.
+    pub async fn audit_at(&self, client: &Client, due: &[i64]) -> Vec<i64> {
+        let receipts = table(client, "east", "receipts").await;
         assert_eq!(
             receipts,
-            self.table("west", "receipts").await,
+            table(client, "west", "receipts").await,
             "a transfer is on one shard only"
         );
-        for (number, &committed) in self.tally.answers.lock().unwrap().iter() {
-            assert_eq!(
+        for number in due {
+            assert!(
                 receipts.contains_key(number),
-                committed,
-                "transfer {number} belies its answer"
+                "transfer {number} was acknowledged, and is lost"
             );
+        }
+        for number in receipts.keys() {
+            let answer = self.tally.answers.lock().unwrap().get(number).copied();
+            assert_ne!(answer, Some(false), "transfer {number} was refused, and is there");
         }
         for (shard, sign) in SIDES {
             let mut balances: BTreeMap<i64, i64> = BTreeMap::new();
             for (number, amount) in &receipts {
                 *balances.entry(number % ACCOUNTS).or_default() += sign * amount;
             }
-            assert_eq!(self.table(shard, "accounts").await, balances, "the balances of {shard}");
+            assert_eq!(table(client, shard, "accounts").await, balances, "the balances of {shard}");
         }
+        receipts.into_keys().collect()
     }
+}
 
-    async fn table(&self, shard: &str, table: &str) -> BTreeMap<i64, i64> {
-        let (mut rows, mut scan) = (BTreeMap::new(), Scan::default());
-        loop {
-            let consistency = Consistency::Linearizable;
-            let request = Request::Scan { table: table.into(), scan: scan.clone(), consistency };
-            let page = Page::try_from(self.client.call(shard, request).await.unwrap()).unwrap();
-            rows.extend(
-                page.rows
-                    .iter()
-                    .map(|row| (row.key.parse::<i64>().unwrap(), row.value.to::<i64>().unwrap())),
-            );
-            if !page.more {
-                return rows;
-            }
-            scan.after = page.rows.last().map(|row| row.key.clone());
+async fn table(client: &Client, shard: &str, table: &str) -> BTreeMap<i64, i64> {
+    let (mut rows, mut scan) = (BTreeMap::new(), Scan::default());
+    loop {
+        let consistency = Consistency::Linearizable;
+        let request = Request::Scan { table: table.into(), scan: scan.clone(), consistency };
+        let page = Page::try_from(client.call(shard, request).await.unwrap()).unwrap();
+        rows.extend(
+            page.rows
+                .iter()
+                .map(|row| (row.key.parse::<i64>().unwrap(), row.value.to::<i64>().unwrap())),
+        );
+        if !page.more {
+            return rows;
         }
+        scan.after = page.rows.last().map(|row| row.key.clone());
     }
 }
 

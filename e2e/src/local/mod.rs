@@ -1,5 +1,6 @@
 //! Real xashard processes on this machine's loopback. Everything here panics where a test should fail.
 
+mod archive;
 mod bank;
 mod cluster;
 mod contents;
@@ -8,6 +9,7 @@ mod process;
 mod replica;
 mod wait;
 
+pub use archive::{Archive, Archiver};
 pub use bank::Bank;
 pub use cluster::{Builder, Cluster};
 pub use contents::contents;

@@ -18,7 +18,7 @@ use object_store::prefix::PrefixStore;
 use object_store::{ClientConfigKey, ObjectStore, ObjectStoreExt, PutMode, RetryConfig};
 use serde::de::DeserializeOwned;
 use tokio::task::spawn_blocking;
-use xashard_client::Error;
+use xashard_client::{Error, crypto_provider};
 
 use crate::format::archive::{seal, unseal};
 use crate::format::decode;
@@ -235,8 +235,8 @@ fn open_bucket(bucket_and_prefix: &str) -> Result<PrefixStore<AmazonS3>, Error> 
             "{name} holds a space, a line end or other than ASCII: remove that"
         )));
     }
-    #[allow(deprecated, reason = "ring is the only provider that is linked")]
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    // Without a default, reqwest panics.
+    let _ = Arc::unwrap_or_clone(crypto_provider()).install_default();
     let store = builder.build().map_err(|cause| {
         Error::invalid(format!("cannot use the AWS_ variables: {}", explain(&cause)))
     })?;

@@ -105,6 +105,25 @@ mod tests {
         }
     }
 
+    /// Later releases must read these bytes: never change them.
+    #[test]
+    fn a_mark_of_format_1_is_read() {
+        let contents = b"\x09\x02\x03\x04\x05\x01\x04east\x04east\x01u\x06\x07\x08\x0a\x0b\x0c\x01o\x0d\x01\x0e";
+        // A frame of zstd with one block that is not compressed.
+        let frame = [b"\x28\xb5\x2f\xfd\x20\x1d\xe9\0\0", &contents[..]].concat();
+        let record = [b"\x01m\x26", &frame[..]].concat();
+        let checksum = crc32fast::hash(&record).to_le_bytes();
+        let object = [b"XASHDARC\x01\0\0\0\x29\0\0\0", &checksum[..], &record].concat();
+
+        let track = Track { shard: "east".into(), uid: "u".into(), opened: 6 };
+        let base =
+            Base { event: 7, attempt: 8, parts: 10, bytes: 11, age_us: 12, origin: "o".into() };
+        let shards =
+            [("east".into(), MarkedShard { track, base, event: 13, decided: [14].into() })].into();
+        let mark = Mark { number: 9, span: 2, began_us: 3, taken_us: 4, age_us: 5, shards };
+        assert_eq!(crate::format::decode::<Mark>(&unseal("m", &object).unwrap()).unwrap(), mark);
+    }
+
     #[test]
     fn an_unknown_version_is_refused_by_name() {
         let mut object = seal("a", b"contents").unwrap();

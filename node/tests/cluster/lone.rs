@@ -23,10 +23,24 @@ impl Lone {
     }
 
     pub fn spawn_as(command: &mut Command, parent: &Path, name: &str, flags: &[&str]) -> Self {
+        Self::spawn_with(command, "east", parent, name, flags)
+    }
+
+    pub fn spawn_of(shard: &str, parent: &Path, name: &str) -> Self {
+        Self::spawn_with(&mut Command::new(BINARY), shard, parent, name, &[])
+    }
+
+    fn spawn_with(
+        command: &mut Command,
+        shard: &str,
+        parent: &Path,
+        name: &str,
+        flags: &[&str],
+    ) -> Self {
         let ports = Ports::claim();
         let listen = format!("127.0.0.1:{}", ports.first);
         command
-            .args(["serve", "--shard", "east", "--name", name, "--listen", &listen, "--dir"])
+            .args(["serve", "--shard", shard, "--name", name, "--listen", &listen, "--dir"])
             .arg(parent.join(name))
             .args(flags);
         let process = Process::spawn(command, &parent.join(format!("{}.log", ports.first)));

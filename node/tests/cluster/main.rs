@@ -1,6 +1,8 @@
 //! xashard as real processes, under real signals.
 
 mod admin;
+mod archive;
+mod archiver;
 mod backup;
 mod bank;
 mod bench;

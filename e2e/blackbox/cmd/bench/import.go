@@ -81,11 +81,15 @@ func writeRows(path string, rows, stride int) {
 // cost is what one command took.
 type cost struct{ seconds, cpuSeconds, peakMiB float64 }
 
-// costOf asks GNU time, since the peak that Linux reports of a child includes its parent's.
-func (b *bench) costOf(c *cluster.Cluster, arguments ...string) (taken cost) {
+func (b *bench) costOf(c *cluster.Cluster, arguments ...string) cost {
+	return b.costAt(c.East.Primary().URL, arguments...)
+}
+
+// costAt asks GNU time, since the peak that Linux reports of a child includes its parent's.
+func (b *bench) costAt(url string, arguments ...string) (taken cost) {
 	report := filepath.Join(b.folder, "time")
 	timed := append([]string{"-o", report, "-f", "%U %S %M", b.binary}, arguments...)
-	timed = append(timed, "--url", c.East.Primary().URL)
+	timed = append(timed, "--url", url)
 	taken.seconds = secondsOf(func() { must.Get(cluster.Output("time", timed...)) })
 	fields := strings.Fields(read(report))
 	taken.cpuSeconds, taken.peakMiB = number(fields[0])+number(fields[1]), number(fields[2])/1024

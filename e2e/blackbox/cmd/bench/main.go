@@ -39,6 +39,8 @@ var sections = []section{
 	{"kept", (*bench).kept},
 	{"abandoned", (*bench).abandoned},
 	{"snapshots", (*bench).snapshots},
+	{"archive", (*bench).archive},
+	{"restore", (*bench).restore},
 	{"import", (*bench).importing},
 	{"idle", (*bench).idle},
 	{"scale", (*bench).scale},
@@ -60,7 +62,7 @@ func main() {
 	count(&b.longSeconds, "long-seconds", 60, "how long to run where checkpoints must be included: in tail and scale")
 	count(&b.patienceSeconds, "patience-seconds", 240, "how long to spend in all on turns that the host disturbed")
 	count(&b.accounts, "accounts", 100_000, "how many accounts the branches choose from")
-	count(&b.keys, "keys", 1_000_000, "the smaller size in the section scale; the larger is ten times that")
+	count(&b.keys, "keys", 1_000_000, "the smaller size in the sections scale and restore; the larger is ten times that")
 	count(&b.branches, "branches", 100_000, "how many branches the section prepared leaves")
 	count(&b.rows, "rows", 1_000_000, "how many rows the section import loads")
 	count(&b.keptKeys, "kept-keys", 200_000, "the smaller number of idempotency keys in the section kept; the larger is ten times that")

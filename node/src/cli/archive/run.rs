@@ -15,8 +15,8 @@ use crate::cli::output::{note, or_dash};
 use crate::cli::remote::Remote;
 
 const ROUND_EVERY: Duration = Duration::from_secs(3);
-/// While a mark waits only for a base.
-const SHORT_PAUSE: Duration = Duration::from_millis(500);
+/// While a mark waits for a base, each pause is so much longer than the last.
+const SHORT_PAUSE: Duration = Duration::from_millis(250);
 /// `--once` outlasts a failover, and then gives up.
 const FAILURES_ONCE: u32 = 4;
 
@@ -73,11 +73,12 @@ pub async fn run(remote: &Remote, options: Options) -> Result<()> {
 }
 
 async fn keep(archiver: &mut Archiver, monitor: &Monitor, once: bool) -> Result<(), Error> {
-    let mut failures = 0;
+    let (mut failures, mut waits): (u32, u32) = (0, 0);
     loop {
         let began = Instant::now();
         let round = archiver.round().await;
         monitor.show(Vec::from_iter(archiver.span()), archiver.gaps());
+        waits = if matches!(round, Ok(Round::Archived)) { 0 } else { waits.saturating_add(1) };
         let pause = match round {
             Ok(Round::Archived) => {
                 monitor.note_archived(began);
@@ -88,7 +89,7 @@ async fn keep(archiver: &mut Archiver, monitor: &Monitor, once: bool) -> Result<
                     false => ROUND_EVERY,
                 }
             }
-            Ok(Round::Waiting | Round::Overtaken) => SHORT_PAUSE,
+            Ok(Round::Waiting | Round::Overtaken) => ROUND_EVERY.min(SHORT_PAUSE * waits),
             Err(error) => {
                 failures += 1;
                 if once && (error.code != Code::Unavailable || failures == FAILURES_ONCE) {
