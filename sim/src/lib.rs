@@ -8,6 +8,7 @@ mod check;
 mod client;
 pub mod clock;
 mod disk;
+pub mod feed;
 pub mod network;
 mod node;
 pub mod scenario;

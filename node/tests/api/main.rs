@@ -2,6 +2,7 @@
 
 mod batches;
 mod branches;
+mod changes;
 mod commands;
 mod conditions;
 mod crowds;

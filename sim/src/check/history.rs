@@ -49,7 +49,7 @@ pub struct Entry {
 }
 
 impl Entry {
-    fn acknowledged_us(&self) -> Option<u64> {
+    pub(super) fn acknowledged_us(&self) -> Option<u64> {
         if let Fate::Acknowledged(at_us) = self.fate { Some(at_us) } else { None }
     }
 
@@ -65,11 +65,11 @@ impl Entry {
 pub struct History(pub Vec<Entry>);
 
 /// The committed writers of each key in order, each with its event.
-struct Writers(BTreeMap<Item, Vec<(u64, usize)>>);
+pub struct Writers(pub(super) BTreeMap<Item, Vec<(u64, usize)>>);
 
 impl Writers {
     /// Those who wrote `item` after `seen` did.
-    fn after(&self, item: &Item, seen: Option<usize>) -> &[(u64, usize)] {
+    pub(super) fn after(&self, item: &Item, seen: Option<usize>) -> &[(u64, usize)] {
         let writers = self.0.get(item).map_or(&[][..], Vec::as_slice);
         let Some(seen) = seen else { return writers };
         match writers.iter().position(|&(_, writer)| writer == seen) {
@@ -80,7 +80,7 @@ impl Writers {
 }
 
 impl History {
-    pub fn check(&self, shards: impl Iterator<Item = (&'static str, Versions)>) {
+    pub fn check(&self, shards: impl Iterator<Item = (&'static str, Versions)>) -> Writers {
         let mut writers = Writers(BTreeMap::new());
         for (shard, versions) in shards {
             for (key, values) in versions {
@@ -92,6 +92,7 @@ impl History {
         self.check_serializability(&writers, &committed);
         self.check_stale_reads(&writers);
         self.check_snapshots(&writers, &committed);
+        writers
     }
 
     /// All of an entry's writes are committed once, or none is. Tells which entries took effect.

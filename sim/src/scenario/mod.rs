@@ -3,6 +3,7 @@
 mod audits;
 mod bystanders;
 mod faults;
+mod followers;
 mod manager;
 mod programs;
 mod releases;
@@ -41,6 +42,8 @@ pub struct Report {
     pub receipts: usize,
     /// Those that were taken and read.
     pub snapshots: usize,
+    /// Of the feed, with changes.
+    pub lines: usize,
     pub events: usize,
     pub simulated_ms: u64,
     /// Of every event in the logs, and of the randomness that was used up.
@@ -49,12 +52,18 @@ pub struct Report {
 
 pub async fn run() -> Report {
     let world = Rc::new(build().await);
+    let following = start(followers::run(world.clone()));
     work(&world).await;
+    let following = following.await;
     check_recovery(&world).await;
+    // From here on the feed is not read, so the next writes are none of its business.
+    let (followed, entries_followed) = (following.finish().await, world.history.borrow().0.len());
     check_minority_loss(&world).await;
     check_collection(&world).await;
     let history = world.history.borrow();
-    history.check(world.shards.iter().map(|shard| (shard.name, shard.audit())));
+    let writers = history.check(world.shards.iter().map(|shard| (shard.name, shard.audit())));
+    let has_true_clocks = world.is_calm;
+    followed.iter().for_each(|it| it.check(&history.0[..entries_followed], &writers, has_true_clocks));
     let mut truth = Truth::default();
     world.shards.iter().for_each(|shard| truth.learn(shard.name, shard.applied()));
     truth.check_homes_were_obeyed();
@@ -73,6 +82,7 @@ pub async fn run() -> Report {
             .iter()
             .filter(|it| it.kind == Kind::Snapshot && !it.reads.is_empty())
             .count(),
+        lines: followed.iter().map(|it| it.lines.len()).sum(),
         events: records.len(),
         simulated_ms: clock::now_us() / MS,
         fingerprint: hasher.finish() ^ fastrand::u64(..),

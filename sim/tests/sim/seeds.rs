@@ -5,14 +5,16 @@ use std::ops::Range;
 use xashard_sim::{scenario, simulate};
 
 fn run(seeds: Range<u64>) {
-    let (mut receipts, mut snapshots) = (0, 0);
+    let (mut receipts, mut snapshots, mut lines) = (0, 0, 0);
     for seed in seeds {
         println!("seed {seed}");
         let report = simulate(seed, scenario::run());
         (receipts, snapshots) = (receipts + report.receipts, snapshots + report.snapshots);
+        lines += report.lines;
     }
     assert!(receipts > 200, "only {receipts} requests with a key committed");
     assert!(snapshots > 200, "only {snapshots} snapshots were read");
+    assert!(lines > 500, "the feed gave only {lines} lines");
 }
 
 #[test]
