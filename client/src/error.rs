@@ -65,8 +65,17 @@ impl fmt::Display for Code {
 /// A refusal or a failure. It dereferences to its [`ErrorBody`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
 #[serde(transparent)]
-#[error("{}: {}", .0.code, .0.message)]
-pub struct Error(Box<ErrorBody>);
+#[error("{}: {}", .0.body.code, .0.body.message)]
+pub struct Error(Box<FullError>);
+
+/// With what [`ErrorBody`] has no fields for.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct FullError {
+    #[serde(flatten)]
+    body: ErrorBody,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    owner: Option<String>,
+}
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct ErrorBody {
@@ -94,8 +103,20 @@ pub struct ErrorBody {
 
 impl Error {
     pub fn new(code: Code, message: impl Into<String>) -> Self {
-        Self(Box::new(ErrorBody { code, message: message.into(), ..ErrorBody::default() }))
-            .clipped()
+        let body = ErrorBody { code, message: message.into(), ..ErrorBody::default() };
+        Self(Box::new(FullError { body, owner: None })).clipped()
+    }
+
+    /// The request reached the wrong shard for a key of a sharded table, and had no effect.
+    pub fn misrouted(owner: &str, message: impl Into<String>) -> Self {
+        let mut error = Self::new(Code::Protocol, message);
+        error.0.owner = Some(owner.into());
+        error
+    }
+
+    /// For a request that reached the wrong shard: the one that owns the key.
+    pub fn owner(&self) -> Option<&str> {
+        self.0.owner.as_deref()
     }
 
     pub fn invalid(message: impl Into<String>) -> Self {
@@ -132,18 +153,18 @@ impl Error {
     }
 
     pub fn with(mut self, change: impl FnOnce(&mut ErrorBody)) -> Self {
-        change(&mut self.0);
+        change(&mut self.0.body);
         self.clipped()
     }
 
     /// A message may quote input of any size. Its two ends say what is wrong and what to do.
     fn clipped(mut self) -> Self {
-        let message = &self.0.message;
+        let message = &self.0.body.message;
         if message.len() > MESSAGE_BYTES {
             let kept = MESSAGE_BYTES / 2 - '…'.len_utf8();
             let start = &message[..message.floor_char_boundary(kept)];
             let end = &message[message.ceil_char_boundary(message.len() - kept)..];
-            self.0.message = format!("{start}…{end}");
+            self.0.body.message = format!("{start}…{end}");
         }
         self
     }
@@ -171,12 +192,12 @@ impl Deref for Error {
     type Target = ErrorBody;
 
     fn deref(&self) -> &ErrorBody {
-        &self.0
+        &self.0.body
     }
 }
 
 impl DerefMut for Error {
     fn deref_mut(&mut self) -> &mut ErrorBody {
-        &mut self.0
+        &mut self.0.body
     }
 }

@@ -23,6 +23,7 @@ mod json;
 pub mod limits;
 mod net;
 pub mod resolver;
+pub mod slots;
 mod text;
 mod transport;
 pub mod wire;
@@ -35,7 +36,7 @@ pub use gtrid::{Gtrid, Secret};
 pub use json::Json;
 pub use net::{
     Access, Address, Allowance, Changes, Client, Endpoint, IDEMPOTENCY_HEADER, PRIMARY_HEADER,
-    SHARD_HEADER, Stream, crypto_provider, refusal, saved_text, unindented_pem,
+    Router, SHARD_HEADER, Stream, crypto_provider, refusal, saved_text, unindented_pem,
 };
 pub use transport::Transport;
 pub use xid::Xid;

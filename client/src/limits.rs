@@ -3,6 +3,7 @@
 pub const KEY_BYTES: usize = 4 << 10;
 pub const TABLE_NAME_BYTES: usize = 255;
 pub const TABLES: usize = 100_000;
+pub const SHARDED_TABLES: usize = 100;
 pub const VALUE_BYTES: usize = 1 << 20;
 pub const JSON_DEPTH: usize = 100;
 pub const REQUEST_BYTES: usize = 16 << 20;

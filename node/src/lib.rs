@@ -16,5 +16,6 @@ pub mod replica;
 pub mod routing;
 pub mod runtime;
 mod security;
+pub mod slots;
 pub mod store;
 pub mod txn;

@@ -7,6 +7,8 @@ use xashard_client::Code;
 use xashard_client::resolver::Resolved;
 use xashard_client::wire::{FullStatus, Member, Role};
 
+use crate::format::slots::Layout;
+
 const CODES: [Code; 16] = [
     Code::Ok,
     Code::ReadOnly,
@@ -113,9 +115,11 @@ impl Metrics {
         self.resolutions.count(outcome);
     }
 
-    pub fn render(&self, status: &FullStatus) -> String {
+    pub fn render(&self, status: &FullStatus, layout: &Layout) -> String {
         let mut families = self.registry.gather();
-        families.extend(gauges(status).expect("the gauges' names are valid and distinct").gather());
+        families.extend(
+            gauges(status, layout).expect("the gauges' names are valid and distinct").gather(),
+        );
         TextEncoder::new().encode_to_string(&families).expect("gathered families are not empty")
     }
 }
@@ -125,7 +129,7 @@ fn registry_of(shard: &str) -> prometheus::Result<Registry> {
 }
 
 /// Made anew for each scrape, so that no series outlives its member or its role.
-fn gauges(status: &FullStatus) -> prometheus::Result<Registry> {
+fn gauges(status: &FullStatus, layout: &Layout) -> prometheus::Result<Registry> {
     let registry = registry_of(&status.shard)?;
     let family = |name: &str, help: &str, labels: &[&str]| -> prometheus::Result<GaugeVec> {
         let family = GaugeVec::new(Opts::new(name, help).namespace("xashard"), labels)?;
@@ -169,6 +173,15 @@ fn gauges(status: &FullStatus) -> prometheus::Result<Registry> {
         "disk_low",
         "1 while new writes are refused for lack of space.",
         status.disk_low.into(),
+    )?;
+
+    single("slots", "Slots that the shard owns.", layout.slots_of(&status.shard).len() as f64)?;
+    let moving =
+        layout.moving.as_ref().filter(|it| it.from == status.shard || it.to == status.shard);
+    single(
+        "moving_slots",
+        "Slots that are moving to or from the shard.",
+        moving.map_or(0, |it| it.slots.len()) as f64,
     )?;
 
     if is_primary {

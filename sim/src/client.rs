@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use xashard::format::slots::SYSTEM_TABLE;
 use xashard::routing::{Once, OwnCore, check_with_home};
 use xashard::txn::{Answered, Authority, Conditions, Keyed, Refusal};
 use xashard_client::wire::{Home, Reply, Request, Verb};
@@ -217,7 +218,7 @@ async fn serve(node: &Node, request: Request, conditions: Conditions) -> Option<
     }
 }
 
-/// The requests of the commit protocol. A copy of a plain write, or of ops that leave their branch
+/// The requests of the commit protocol, and of moves. A copy of a plain write, or of ops that leave their branch
 /// open, is a new request: nothing tells it from the first.
 fn may_be_copied(request: &Request) -> bool {
     match request {
@@ -226,6 +227,9 @@ fn may_be_copied(request: &Request) -> bool {
         }
         Request::Xa(_, Verb::Commit(finish) | Verb::Rollback(finish)) => {
             finish.gtid.is_some() || finish.secret.is_some()
+        }
+        Request::Transact(transact) => {
+            transact.ops.first().is_some_and(|op| op.table == SYSTEM_TABLE)
         }
         Request::Resolve(..) | Request::Admin(_) => true,
         _ => false,

@@ -8,7 +8,7 @@ use xashard_client::Error;
 use xashard_client::wire::FeedLine;
 
 use crate::client::Client;
-use crate::clock::{chance, pick, sleep, trace};
+use crate::clock::{chance, sleep, trace};
 
 /// A program that follows the feed, and now and then comes back with an earlier line's cursor.
 pub struct Follower {
@@ -21,16 +21,17 @@ pub struct Follower {
 
 impl Follower {
     pub fn new(shards: &[&str], after: Cursor) -> Self {
-        let (directory, start) = (shards.iter().map(ToString::to_string).collect(), after.to_string());
+        let (directory, start) =
+            (shards.iter().map(ToString::to_string).collect(), after.to_string());
         Self { directory, start, feed: Feed::new(after, Filter::default()), lines: Vec::new() }
     }
 
-    /// Loses its last few lines, and goes on from the one before.
-    pub fn resume(&mut self) {
-        let lost = pick(&[0, 0, 1, 3]);
+    /// Loses so many of its last lines, and goes on from the one before.
+    pub fn resume(&mut self, lost: usize) {
         self.lines.truncate(self.lines.len().saturating_sub(lost));
         let after = self.lines.last().map_or(&self.start, |line| &line.cursor);
-        let sign_of_life: FeedLine = serde_json::from_slice(&self.feed.sign_of_life()).expect("it is a line");
+        let sign_of_life: FeedLine =
+            serde_json::from_slice(&self.feed.sign_of_life()).expect("it is a line");
         let after = if lost == 0 && chance(0.5) { &sign_of_life.cursor } else { after };
         trace!("the feed goes on after {:?}", after.parse::<Cursor>());
         self.feed = Feed::new(after.parse().expect("it is a cursor"), Filter::default());
@@ -44,7 +45,10 @@ impl Follower {
             (shard, answer)
         };
         let answers = join_all(requests.into_iter().map(ask)).await;
-        let (has_all, mut output) = (answers.len() == self.directory.len() && answers.iter().all(|it| it.1.is_ok()), Vec::new());
+        let (has_all, mut output) = (
+            answers.len() == self.directory.len() && answers.iter().all(|it| it.1.is_ok()),
+            Vec::new(),
+        );
         let result = self.feed.advance(answers, &mut output);
         for line in serde_json::Deserializer::from_slice(&output).into_iter() {
             trace!("the feed gives {line:?}");

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use xashard::replica::{Inquiry, NodeRequest};
 use xashard::routing::Inquirer;
 use xashard::routing::snapshots::{self, Token};
-use xashard::txn::{At, Authority, Conditions, Refusal, SnapshotId};
+use xashard::txn::{At, Authority, Conditions, Refusal, SnapshotId, Step};
 use xashard_client::wire::{Answer, Op, OpResult, Request, Transact};
 use xashard_client::{Error, Json};
 
@@ -24,10 +24,16 @@ pub async fn take_token(client: Client, shards: &[&str]) -> Result<Token, Error>
     snapshots::take(&client, &wanted, 10_000).await
 }
 
+pub fn release(id: SnapshotId, shards: &[&str]) {
+    for shard in shards {
+        Client::ADMIN.tell(shard.to_string(), Inquiry::Snapshot(id, Step::Release));
+    }
+}
+
 pub async fn read(id: SnapshotId, shard: &str, ops: Vec<Op>) -> Result<Vec<OpResult>, Error> {
     let (node, request) =
         (any_primary(shard)?, Request::Transact(Transact { ops, lock_wait_ms: None }));
-    let conditions = Conditions { snapshot: Some(At::Taken(id)), ..Authority::Application.into() };
+    let conditions = Conditions { snapshot: Some(At::Taken(id)), ..Authority::Admin.into() };
     let reply = exchange(&node, TIMEOUT_MS, answer(node.clone(), request, conditions)).await?;
     Ok(Answer::try_from(reply)?.results.unwrap_or_default())
 }

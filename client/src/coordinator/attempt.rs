@@ -55,8 +55,12 @@ impl<T: Transport> Attempt<T> {
         let then = work.then;
         self.note_prepare(work.home.as_ref());
         let (verb, scans) = self.enlist(shard, work);
+        let starts_branch = matches!(verb, Verb::Start(_));
         let others = self.ending.branches.keys().filter(|other| *other != shard);
         let result = self.keeping_alive(others, self.send(shard, verb, scans)).await;
+        if starts_branch && result.as_ref().is_err_and(|error| error.owner().is_some()) {
+            self.ending.branches.remove(shard);
+        }
         self.record(shard, then, result)
     }
 

@@ -16,11 +16,11 @@ pub(super) struct Share {
 #[derive(Default)]
 pub(super) struct Places(Vec<usize>);
 
-/// In the order of the shards' names.
+/// In the order of the shards' names. An op keeps its `shard`, lest a node route it again.
 pub(super) fn divide(ops: Vec<FullOp>, default_shard: &str) -> BTreeMap<String, Share> {
     let mut shares: BTreeMap<String, Share> = BTreeMap::new();
-    for (place, mut full) in ops.into_iter().enumerate() {
-        let shard = full.op.shard.take().unwrap_or_else(|| default_shard.into());
+    for (place, full) in ops.into_iter().enumerate() {
+        let shard = full.op.shard.clone().unwrap_or_else(|| default_shard.into());
         let share = shares.entry(shard).or_default();
         share.places.0.push(place);
         share.ops.push(full);

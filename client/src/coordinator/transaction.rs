@@ -11,7 +11,8 @@ use crate::{Code, Error, Gtrid, Json, Secret, Transport};
 /// A serializable transaction. A shard is enlisted when it is first used, and the first one
 /// written to is the home.
 ///
-/// After any error it is rolled back, and every later call returns that error. If it is dropped,
+/// After any error it is rolled back, and every later call returns that error. The exception is one
+/// that has an [`owner`](Error::owner), from a call to one shard: none of its ops ran. If it is dropped,
 /// its branches keep their locks until they time out: end it with `commit` or `rollback`.
 #[must_use = "end it with `commit` or `rollback`"]
 pub struct Transaction<T> {
@@ -148,9 +149,18 @@ impl<T: Transport> Transaction<T> {
     ) -> Result<Vec<OpResult>, Error> {
         self.check_alive()?;
         let mut results = vec![OpResult::default(); ops.len()];
-        for (shard, Share { places, ops }) in divide(ops, default_shard) {
+        let shares = divide(ops, default_shard);
+        let is_spread = shares.len() > 1;
+        for (shard, Share { places, ops }) in shares {
             let home = prepare_for.clone().filter(|home| home.shard != shard);
             let answered = self.work(&shard, ops, home).await;
+            // The caller could not tell which shards have run their ops.
+            if let Some(error) =
+                answered.as_ref().err().filter(|_| is_spread && self.failure.is_none())
+            {
+                self.failure = Some(Error::new(Code::RolledBack, &error.message));
+                self.attempt.ending.deliver().await;
+            }
             places.scatter(&mut answered.map_err(|error| places.relocate(error))?, &mut results);
         }
         Ok(results)
@@ -180,8 +190,8 @@ impl<T: Transport> Transaction<T> {
         self.failure =
             Some(Error::new(Code::RolledBack, "a call was cancelled: run the transaction again"));
         let result = self.attempt.work(shard, work).await;
-        self.failure = result.as_ref().err().cloned();
-        if result.is_err() {
+        self.failure = result.as_ref().err().filter(|error| error.owner().is_none()).cloned();
+        if self.failure.is_some() {
             self.attempt.ending.deliver().await;
         }
         result

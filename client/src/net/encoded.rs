@@ -99,6 +99,12 @@ impl Encoded {
                 Some(reads.then_some("a snapshot").ok_or_else(|| misplaced("snapshot"))?);
             self.only_reads = true;
         }
+        if extras.sharded {
+            let CreateTable(_, create) = request else { return Err(misplaced("`sharded`")) };
+            self.body =
+                serde_json::json!({"engine": create.engine, "sharded": true}).to_string().into();
+            self.novelty = Some("a sharded table");
+        }
         let key_header = HeaderName::from_static(IDEMPOTENCY_HEADER);
         for (name, what, value, is_taken) in [
             (IF_MATCH, "If-Match", &extras.if_match, writes_key),

@@ -12,6 +12,7 @@ mod hosted;
 mod inquiry;
 mod pool;
 mod replicas;
+mod router;
 mod snapshots;
 
 pub use access::{Access, crypto_provider, saved_text, unindented_pem};
@@ -21,3 +22,4 @@ pub use changes::Changes;
 pub use client::Client;
 pub use encoded::IDEMPOTENCY_HEADER;
 pub use endpoint::{Endpoint, PRIMARY_HEADER, SHARD_HEADER, refusal};
+pub use router::Router;

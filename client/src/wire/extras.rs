@@ -22,6 +22,8 @@ pub struct Extras {
     pub scans: Scans,
     /// For `Get`, `Scan` and a `Transact` that only reads: a snapshot's token, or [`OWN_SNAPSHOT`].
     pub snapshot: Option<String>,
+    /// For `CreateTable`: its keys are spread over all shards.
+    pub sharded: bool,
 }
 
 /// In place of a token: a snapshot that is taken for the request, and ends with it.
@@ -43,6 +45,10 @@ impl Extras {
 
     pub fn on(self, shard: impl Into<String>) -> Self {
         Self { shard: Some(shard.into()), ..self }
+    }
+
+    pub fn sharded(self) -> Self {
+        Self { sharded: true, ..self }
     }
 
     pub fn is_empty(&self) -> bool {

@@ -36,6 +36,7 @@ mod input;
 mod offline;
 mod output;
 mod progress;
+mod rebalance;
 mod remote;
 mod resolve;
 mod serve;
@@ -102,6 +103,10 @@ enum Command {
     Export(At<bulk::export::Options>),
     /// Check a file of JSON Lines or CSV, then put its rows into a table
     Import(At<bulk::import::Options>),
+    /// Show which shard owns which slots of the sharded tables
+    Slots(RemoteFlags),
+    /// Move slots until each shard has its share; it is safe to stop, and to run again
+    Rebalance(At<rebalance::Options>),
     /// Form, change and check a shard
     Admin(At<admin::Options>),
     /// Write a copy of a running shard to a file
@@ -171,6 +176,8 @@ fn run(command: Command) -> Result<()> {
         Command::Changes(at) => at.ask(changes::run),
         Command::Export(at) => at.ask(bulk::export::run),
         Command::Import(at) => at.ask(bulk::import::run),
+        Command::Slots(flags) => ask(flags, rebalance::show),
+        Command::Rebalance(at) => at.ask(rebalance::run),
         Command::Admin(at) => at.ask(admin::run),
         Command::Backup(at) => at.ask(backup::backup),
         Command::Restore(at) => at.ask(backup::restore),

@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use xashard_client::wire::{Change, FeedLine};
 use xashard_client::{Error, Json};
 
+use crate::format::slots::{LAYOUT_KEY, Layout, SYSTEM_TABLE, is_copy, system_write};
 use crate::format::{RowWrite, key};
 use crate::txn::Grant;
 
@@ -32,9 +33,13 @@ impl Filter {
         writes: &[RowWrite],
         changes: &mut Vec<Change>,
     ) -> Result<(), Error> {
-        for (key, value) in writes {
+        let layout = system_write(writes, LAYOUT_KEY).and_then(Layout::parse);
+        layout
+            .and_then(|layout| layout.dropped)
+            .inspect(|table| self.add_drop(shard, table, changes));
+        for (key, value) in if is_copy(writes) { &[] } else { writes } {
             let (table, key) = key::split(key);
-            if self.shows(table) {
+            if table != SYSTEM_TABLE && self.shows(table) {
                 let value = value.as_deref().map(on_one_line).transpose()?;
                 changes.push(Change::of_key(
                     shard,

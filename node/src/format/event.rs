@@ -1,5 +1,6 @@
 //! What the binlog holds. The order of variants and fields is the file format.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -59,6 +60,11 @@ pub enum Event {
     AgeReceipts {
         by_ms: u64,
         retention_ms: u64,
+    },
+    /// Removes the rows of slots that have moved away, unless the layout has changed again.
+    DropSlots {
+        version: u64,
+        slots: BTreeSet<u16>,
     },
 }
 
@@ -163,7 +169,8 @@ impl Event {
             Self::Reuse(_)
             | Self::ResetExpiry { .. }
             | Self::CommitWithReceipt { .. }
-            | Self::AgeReceipts { .. } => Level::TWO,
+            | Self::AgeReceipts { .. }
+            | Self::DropSlots { .. } => Level::TWO,
         }
     }
 
@@ -217,6 +224,7 @@ impl Event {
             Self::Reuse(_) => "reuse_xid",
             Self::ResetExpiry { .. } => "reset_expiry",
             Self::AgeReceipts { .. } => "age_idempotency_keys",
+            Self::DropSlots { .. } => "drop_slots",
         }
     }
 
@@ -261,6 +269,7 @@ impl Event {
             Self::Directory(directory) => list(directory.shards.keys().cloned()),
             Self::Raise(level) => format!("to level {level}"),
             Self::AgeReceipts { by_ms, .. } => format!("by {by_ms} ms"),
+            Self::DropSlots { slots, .. } => format!("slots: {}", slots.len()),
         }
     }
 }

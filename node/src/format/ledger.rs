@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use xashard_client::slots::slot_of;
 use xashard_client::{Gtid, Xid};
 
+use super::slots::{Layout, Sharding};
 use super::{
     Directory, EngineKind, Level, Membership, Outcome, Prepared, Receipts, Recent, TableId, XidUse,
 };
@@ -40,6 +42,7 @@ pub struct Extension {
     /// The event from which a new shard of several replicas took writes. All its founders have the
     /// log from there.
     pub founded: u64,
+    pub sharding: Sharding,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -84,6 +87,30 @@ impl Ledger {
         self.extension.level
     }
 
+    pub fn layout(&self) -> &Arc<Layout> {
+        &self.extension.sharding.layout
+    }
+
+    pub fn has_table(&self, name: &str) -> bool {
+        self.tables.contains_key(name) || self.layout().is_sharded(name)
+    }
+
+    /// Where the row of that key is, or would be if its table has any such rows.
+    pub fn table_of(&self, name: &str, key: &[u8]) -> Option<TableId> {
+        let part = || self.extension.sharding.parts.get(name)?.get(&slot_of(key));
+        self.tables.get(name).or_else(part).copied()
+    }
+
+    /// For a key that [`Self::table_of`] has no table for.
+    pub fn create_table_for(&mut self, name: &str, key: &[u8]) -> TableId {
+        let Some(sharded) = self.layout().tables.get(name) else {
+            return self.create_table(name, EngineKind::default());
+        };
+        let id = self.new_table_id(sharded.engine);
+        self.extension.sharding.parts.entry(name.into()).or_default().insert(slot_of(key), id);
+        id
+    }
+
     /// Remembers how the XID's present use has ended.
     pub fn record_outcome(&mut self, xid: &Xid, outcome: Outcome) {
         let which = if self.level() < Level::TWO { XidUse::LastLogged } else { XidUse::Latest };
@@ -113,7 +140,8 @@ impl Ledger {
     /// Every table that has rows, those without names included.
     pub fn table_ids(&self) -> impl Iterator<Item = TableId> {
         let unnamed = [TableId::DECISIONS].into_iter().chain(self.extension.receipts.tables());
-        unnamed.chain(self.tables.values().copied())
+        let parts = self.extension.sharding.parts.values().flat_map(BTreeMap::values);
+        unnamed.chain(self.tables.values().chain(parts).copied())
     }
 
     fn new_table_id(&mut self, engine: EngineKind) -> TableId {

@@ -41,6 +41,7 @@ mod level;
 mod peer;
 mod receipt;
 mod recent;
+pub mod slots;
 mod stamp;
 mod values;
 

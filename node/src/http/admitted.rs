@@ -22,6 +22,7 @@ use super::route::{Repeats, Route};
 use super::server::Server;
 use super::{etag, response};
 use crate::budget::Share;
+use crate::format::Level;
 use crate::routing::{Requester, Sender};
 use crate::txn::{Authority, Conditions};
 
@@ -59,8 +60,14 @@ impl FromRequest<Arc<RouteState>> for Admitted {
             let parameters = Parameters::new(head.uri.clone(), state.route.query)?;
             let idempotency_key = idempotency_key(&state.route, &head.headers)?;
             let own_shard = state.server.dispatcher.shard();
+            // At level 1 the primary may be of a release that refuses to be told its own name.
+            let has_slots =
+                || state.server.dispatcher.handle().routing_state().borrow().level > Level::ONE;
+            let named_shard =
+                parameters.shard().filter(|it| *it != own_shard || has_slots()).map(str::to_owned);
             let requester = Requester {
-                other_shard: parameters.shard().filter(|it| *it != own_shard).map(str::to_owned),
+                other_shard: named_shard.clone().filter(|it| it != own_shard),
+                named_shard,
                 limited_token: conditions
                     .grant
                     .as_ref()

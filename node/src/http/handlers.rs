@@ -28,11 +28,11 @@ pub async fn call(mut admitted: Admitted, parse: Parse, limit: BodyLimit) -> Res
     let Admitted { state, connection, parameters, body, .. } = &mut admitted;
     let parameters = parameters.clone();
     let parse = move |body: &[u8]| {
-        let (request, Extras { scans, snapshot, .. }) = parse(&parameters, body)?;
+        let (request, Extras { scans, snapshot, sharded, .. }) = parse(&parameters, body)?;
         let (snapshot, bytes) = (parameters.snapshot(snapshot)?, request.ops().len() * OP_BYTES);
-        Ok(((request, scans, snapshot), bytes))
+        Ok(((request, scans, snapshot, sharded), bytes))
     };
-    let ((request, scans, snapshot), share) =
+    let ((request, scans, snapshot, sharded), share) =
         match state.server.bodies.read(body, limit, connection, parse).await {
             Ok(read) => read,
             Err(error) => return admitted.conclude(Err(error)),
@@ -46,6 +46,7 @@ pub async fn call(mut admitted: Admitted, parse: Parse, limit: BodyLimit) -> Res
 
     let Admitted { state, connection, mut requester, parameters, idempotency_key, .. } = admitted;
     (requester.conditions.scans, requester.conditions.snapshot) = (scans, snapshot);
+    requester.conditions.sharded = sharded;
     if let Some(key) = idempotency_key {
         let shard = requester.other_shard.as_deref().unwrap_or(state.server.dispatcher.shard());
         requester.conditions.keyed =
@@ -121,6 +122,15 @@ pub async fn directory(Admitted { state, connection, .. }: Admitted) -> Response
     response::typed(JSON, state.server.answers.encode([directory], None, &connection).await)
 }
 
+pub async fn slots(admitted: Admitted) -> Response {
+    let slots = admitted.state.server.dispatcher.slots().await.map(|mut slots| {
+        let grant = admitted.requester.conditions.grant.as_ref();
+        slots.tables.retain(|table| grant.is_none_or(|grant| grant.covers(table)));
+        response::json(&slots)
+    });
+    admitted.conclude(slots)
+}
+
 pub async fn health() -> &'static str {
     "ok\n"
 }
@@ -139,7 +149,8 @@ pub async fn metrics(State(state): State<Arc<RouteState>>) -> Response {
     match state.server.dispatcher.status().await {
         Ok(status) => {
             let status = state.server.dispatcher.levels.add_to(status);
-            response::typed(prometheus::TEXT_FORMAT, state.server.metrics.render(&status))
+            let layout = state.server.dispatcher.handle().routing_state().borrow().layout.clone();
+            response::typed(prometheus::TEXT_FORMAT, state.server.metrics.render(&status, &layout))
         }
         Err(error) => response::failure(&error),
     }

@@ -57,6 +57,9 @@ pub fn document() -> Value {
     for (name, pattern) in PATTERNS {
         schemas[name]["pattern"] = pattern.into();
     }
+    let owner =
+        "For a key of a sharded table that was sent to the wrong shard: the one that owns it.";
+    schemas["ErrorBody"]["properties"]["owner"] = json!({"type": "string", "description": owner});
     let bearer = |text: &str| json!({"type": "http", "scheme": "bearer", "description": text});
     json!({
         "openapi": "3.1.0",

@@ -102,8 +102,8 @@ impl Route {
         self.takes(json::<B>()).gives(json::<R>()).parsed_by(parse, REQUEST_LIMIT)
     }
 
-    /// A call whose body has ops.
-    pub fn call_with_ops<B: DeserializeOwned + ToSchema + 'static>(
+    /// A call whose body says more than a `Request` can hold.
+    pub fn call_with_extras<B: DeserializeOwned + ToSchema + 'static>(
         self,
         make: Make<B, (Request, Extras)>,
     ) -> Self {

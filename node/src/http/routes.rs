@@ -1,9 +1,12 @@
 //! Every route of the node.
 
+use serde::Deserialize;
+use utoipa::ToSchema;
 use xashard_client::wire::{
     Admin, Answer, Batch, Begin, Begun, BranchDetail, BranchList, CallAnswer, Checksum,
-    DecisionPage, Directory, EventList, Extras, FeedLine, FullStatus, FullWork, Init, NewSnapshot,
-    NextOps, Page, Progress, Request, Snapshot, TableList, Upgrade, Upgraded, Verb, Verdict, Work,
+    CreateTable, DecisionPage, Directory, EngineKind, EventList, Extras, FeedLine, FullStatus,
+    FullWork, Init, NewSnapshot, NextOps, Page, Progress, Request, Slots, Snapshot, TableList,
+    Upgrade, Upgraded, Verb, Verdict, Work,
 };
 use xashard_client::{Error, Json};
 
@@ -17,6 +20,15 @@ use crate::txn::Waits;
 
 const PLAIN: Content = Content("text/plain", None);
 
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields, expecting = "an object")]
+#[schema(as = CreateTable)]
+struct NewTable {
+    engine: EngineKind,
+    /// Its keys are spread over all shards.
+    sharded: bool,
+}
+
 pub fn routes() -> Vec<Route> {
     vec![
         route(
@@ -24,7 +36,7 @@ pub fn routes() -> Vec<Route> {
             "start",
             "Start, join or resume a branch; optionally run ops, then prepare or commit it",
         )
-        .call_with_ops(|at, work| on_branch(at, Verb::Start, work)),
+        .call_with_extras(|at, work| on_branch(at, Verb::Start, work)),
         route(
             "POST /v1/xa/{xid}/commit",
             "commit",
@@ -36,7 +48,7 @@ pub fn routes() -> Vec<Route> {
             "ops",
             "Run ops in an active branch; optionally prepare or commit it",
         )
-        .call_with_ops(|at, work| on_branch(at, Verb::Ops, work)),
+        .call_with_extras(|at, work| on_branch(at, Verb::Ops, work)),
         route("POST /v1/xa/{xid}/end", "end", "End, suspend or fail the work of a branch")
             .call::<_, Answer>(|at, how| Ok(Request::Xa(at.id()?, Verb::End(how)))),
         route("POST /v1/xa/{xid}/prepare", "prepare", "Prepare an idle branch")
@@ -64,7 +76,7 @@ pub fn routes() -> Vec<Route> {
         )
         .query(&["conditional", "snapshot"])
         .repeats(Repeats::OnceForEachKey)
-        .call_with_ops(|_, body: TransactBody| Ok(body.split())),
+        .call_with_extras(|_, body: TransactBody| Ok(body.split())),
         route(
             "POST /v1/snapshots",
             "take_snapshot",
@@ -162,9 +174,19 @@ pub fn routes() -> Vec<Route> {
         route("GET /v1/tables", "list_tables", "List the tables and their engines")
             .query(&["shard"])
             .bare::<TableList>(|_| Ok(Request::Tables)),
-        route("PUT /v1/tables/{table}", "create_table", "Create a table on the engine given")
-            .query(&["shard"])
-            .call::<_, Answer>(|at, how| Ok(Request::CreateTable(at.table()?, how))),
+        route(
+            "PUT /v1/tables/{table}",
+            "create_table",
+            "Create a table, on one shard or spread over all",
+        )
+        .query(&["shard"])
+        .call_with_extras(|at, NewTable { engine, sharded }| {
+            let extras = if sharded { Extras::default().sharded() } else { Extras::default() };
+            Ok((Request::CreateTable(at.table()?, CreateTable { engine }), extras))
+        }),
+        route("GET /v1/slots", "slots", "Show which shard owns which slots of the sharded tables")
+            .gives(json::<Slots>())
+            .to(handlers::slots),
         route("DELETE /v1/tables/{table}", "drop_table", "Drop a table and its rows")
             .query(&["shard"])
             .bare::<Answer>(|at| Ok(Request::DropTable(at.table()?))),

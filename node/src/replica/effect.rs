@@ -9,12 +9,13 @@ use xashard_client::wire::{Checksum, MemberId, Reply, Role};
 
 use super::{LogRequest, Raise};
 use crate::consensus::Message;
+use crate::format::slots::Layout;
 use crate::format::{Directory, Level};
 use crate::store::binlog::{Append, Record};
 use crate::store::disk::Disk;
 use crate::store::engine::Engines;
 use crate::store::{Recovered, State};
-use crate::txn::{Answered, Blocker, Output, Refusal, Remedy, SnapshotId, Step, Ticket};
+use crate::txn::{Answered, Blocker, Output, Pull, Refusal, Remedy, SnapshotId, Step, Ticket};
 
 /// How often [`Replica::tick`](super::Replica::tick) must be called.
 pub const TICK_MS: u64 = 50;
@@ -53,6 +54,7 @@ pub enum NodeRequest {
     AgeReceipts {
         retention_ms: u64,
     },
+    DropMovedSlots,
     /// Answered by the JSON of [`Waits`](crate::txn::Waits).
     Waits,
     EndWait(Remedy),
@@ -66,6 +68,7 @@ pub enum NodeRequest {
 pub enum Inquiry {
     Snapshot(SnapshotId, Step),
     Log(LogRequest),
+    Pull(Pull),
 }
 
 /// What the rest of the node must know to route a request.
@@ -82,6 +85,7 @@ pub struct RoutingState {
     pub may_be_copy: bool,
     pub directory: Arc<Directory>,
     pub level: Level,
+    pub layout: Arc<Layout>,
 }
 
 /// What the metrics read at every tick.

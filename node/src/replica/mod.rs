@@ -361,6 +361,12 @@ impl Replica {
             (NodeRequest::AgeReceipts { retention_ms }, Some(primary)) => {
                 primary.age_receipts(ticket, retention_ms, ledger)
             }
+            (NodeRequest::DropMovedSlots, Some(primary)) => {
+                primary.drop_moved_slots(ticket, ledger)
+            }
+            (NodeRequest::Inquiry(Inquiry::Pull(pull)), Some(primary)) => {
+                primary.pull(ticket, pull)
+            }
             (NodeRequest::Waits, Some(primary)) => primary.report_waits(ticket),
             (NodeRequest::EndWait(remedy), Some(primary)) => primary.apply_remedy(ticket, remedy),
             (NodeRequest::Inquiry(Inquiry::Snapshot(id, step)), Some(primary)) => {
@@ -393,7 +399,7 @@ impl Replica {
         let event = refuse_if_blank(&self.state.ledger)
             .and_then(|()| StaleReads::event_of(min_gtid, &self.shard, &self.state));
         if event.as_ref().is_ok_and(|&event| event <= self.state.ledger.applied) {
-            let answer = self.answer_room.admit(read.run(&self.state)?);
+            let answer = self.answer_room.admit(read.run(&self.state, &self.shard)?);
             self.effects.push(Effect::Answer(ticket, answer));
             return Ok(Ok(()));
         }
@@ -551,7 +557,12 @@ impl Replica {
         if let Some(fetch) = self.consensus.next_fetch() {
             self.effects.push(Effect::job(|disk| Ok(Completed::Fetch(fetch.run(disk)))));
         }
-        self.stale_reads.serve_due(&self.state, &mut self.answer_room, &mut self.effects)?;
+        self.stale_reads.serve_due(
+            &self.state,
+            &self.shard,
+            &mut self.answer_room,
+            &mut self.effects,
+        )?;
         self.continue_on_disk();
         self.log_reads.start_due(&mut self.effects);
         if let Some(transactions) = &mut self.transactions {

@@ -45,6 +45,7 @@ impl StaleReads {
     pub fn serve_due(
         &mut self,
         state: &State,
+        shard: &str,
         room: &mut AnswerRoom,
         effects: &mut Vec<Effect>,
     ) -> Result<()> {
@@ -52,7 +53,7 @@ impl StaleReads {
         while bytes < TURN_BYTES
             && let Some(due) = self.0.next_due(state.ledger.applied)
         {
-            let answer = due.request.run(state)?;
+            let answer = due.request.run(state, shard)?;
             bytes += answer.as_ref().map_or(0, large_reply_bytes).max(READ_BYTES);
             effects.push(Effect::Answer(due.ticket, room.admit(answer)));
         }

@@ -23,6 +23,7 @@ pub fn routing_state(replica: &Replica) -> RoutingState {
         may_be_copy: replica.may_be_copy,
         directory: ledger.directory.clone(),
         level: ledger.level(),
+        layout: ledger.layout().clone(),
     }
 }
 

@@ -18,6 +18,7 @@
 //! | The same with an idempotency key | `once`, in the primary's node |
 //! | A transaction in several requests | `hosted`, in the primary's node |
 //! | A read at a snapshot, or the feed | `snapshots` or `feeds`, which send an `inquiry` to all primaries |
+//! | One on a sharded table | `sharded`, which names its shards, and then on as any other |
 //! | One with `?shard=` | That shard |
 //! | A `resolve` that does not name the home's uid | All shards |
 //!
@@ -52,6 +53,7 @@ mod inquiry;
 mod levels;
 mod once;
 mod requester;
+mod sharded;
 mod shards;
 pub mod snapshots;
 mod to_primary;
@@ -60,7 +62,7 @@ mod upkeep;
 use std::sync::Arc;
 use std::time::Duration;
 
-use xashard_client::wire::{Admin, FullTransact, Reply, Request, Status};
+use xashard_client::wire::{Admin, FullTransact, Reply, Request, Slots, Status};
 use xashard_client::{Allowance, Coordinator, Endpoint, Error, Transport};
 
 use self::charging::{ChargingShards, gathering};
@@ -72,6 +74,7 @@ pub use self::inquiry::Inquirer;
 pub use self::levels::Levels;
 pub use self::once::{Once, OwnCore};
 pub use self::requester::{Requester, Sender};
+use self::sharded::Sharded;
 use self::shards::Shards;
 use self::snapshots::Snapshots;
 pub use self::to_primary::Served;
@@ -80,7 +83,8 @@ use crate::metrics::Metrics;
 use crate::replica::{Inquiry, NodeRequest};
 use crate::runtime::Handle;
 use crate::security::LiveCredentials;
-use crate::txn::{At, Conditions, Grant, HomeQuestion, Keyed};
+use crate::slots::placement::Placement;
+use crate::txn::{At, Authority, Conditions, Grant, HomeQuestion, Keyed, validate};
 
 pub struct Dispatcher {
     primary: Arc<ToPrimary>,
@@ -121,6 +125,7 @@ impl Dispatcher {
         metrics: Arc<Metrics>,
     ) {
         tokio::spawn(upkeep::resolve_blockers(self.shards.clone(), metrics));
+        tokio::spawn(upkeep::tend_slots(self.shards.clone()));
         tokio::spawn(upkeep::break_deadlocks(self.shards.clone()));
         tokio::spawn(upkeep::drop_decisions(self.shards.clone(), of_decisions));
         tokio::spawn(upkeep::age_receipts(self.shards.clone(), of_receipts));
@@ -152,22 +157,51 @@ impl Dispatcher {
         inquiry::of_own_primary(&self.primary, inquiry, requester).await
     }
 
-    /// The other paths are boxed, so that the common request does not carry their large futures.
+    pub async fn slots(&self) -> Result<Slots, Error> {
+        sharded::slots(&self.shards).await
+    }
+
     pub async fn answer(&self, request: Request, requester: &Requester) -> Served {
-        let Conditions { grant, keyed, scans, snapshot, .. } = &requester.conditions;
+        let Conditions { authority, grant, .. } = &requester.conditions;
         if let Some(Err(error)) = grant.as_ref().map(|it| self.check_grant(it, &request, requester))
+        {
+            return Err(error).into();
+        }
+        // Other shards would see only this node's token.
+        if *authority == Authority::Application
+            && let Err(error) = validate::no_system_ops(request.ops())
         {
             return Err(error).into();
         }
         if let Request::Admin(Admin::Members(members)) = &request {
             Box::pin(self.levels.meet_founders(members)).await;
         }
+        let layout = self.primary.layout();
+        if sharded::needs_routes(&request, requester, &layout) {
+            return Box::pin(Sharded { node: self, requester }.answer(request, layout)).await;
+        }
+        let sets_directory = matches!(request, Request::Admin(Admin::Directory(_)));
+        let mut served = self.send(request, requester).await;
+        // Until a new shard has the layout, it takes a sharded table's name for a plain one's.
+        if sets_directory && served.result.is_ok() && self.primary.is_primary() {
+            Box::pin(sharded::spread_layout(&self.shards)).await.ok();
+        }
+        if let (Some(grant), Ok(Reply::TableList(list))) = (grant, &mut served.result) {
+            list.tables.retain(|table| grant.covers(&table.name));
+        }
+        served
+    }
+
+    /// To the shards that the request names. The other paths are boxed, so that the common request
+    /// does not carry their large futures.
+    async fn send(&self, request: Request, requester: &Requester) -> Served {
+        let Conditions { keyed, scans, snapshot, .. } = &requester.conditions;
         if let Some(at) = snapshot.filter(|at| !self.core_reads_at(*at, &request)) {
             return Box::pin(self.snapshots.read(request, at, requester)).await;
         }
-        let mut served = match (request, keyed, &requester.other_shard) {
+        match (request, keyed, &requester.other_shard) {
             (request, Some(keyed), other) if other.is_some() || self.spans_shards(&request) => {
-                Box::pin(self.run_once(request, keyed, requester)).await
+                Box::pin(self.run_once(request, keyed, requester, None)).await
             }
             (request, _, Some(shard)) => Box::pin(self.ask_other(shard, request, requester)).await,
             (request, ..) if self.spans_shards(&request) => {
@@ -183,11 +217,7 @@ impl Dispatcher {
                 Ok(served) => served,
                 Err(question) => Box::pin(self.ask_home(question)).await,
             },
-        };
-        if let (Some(grant), Ok(Reply::TableList(list))) = (grant, &mut served.result) {
-            list.tables.retain(|table| grant.covers(&table.name));
         }
-        served
     }
 
     /// A client needs the status to find its way, even of a shard that it may not use.
@@ -227,16 +257,28 @@ impl Dispatcher {
         .await
     }
 
-    async fn run_once(&self, request: Request, keyed: &Keyed, requester: &Requester) -> Served {
+    /// `None` if this replica is the primary.
+    async fn pass_to_primary(&self, request: &Request, requester: &Requester) -> Option<Served> {
         let ask = |primary: Endpoint| {
-            let (request, extras) = (request.clone(), requester.extras(&request));
+            let (request, extras) = (request.clone(), requester.extras(request));
             async move { primary.call_with(request, extras).await }
         };
-        if let Some(served) = self.primary.pass_on(requester, false, ask).await {
+        self.primary.pass_on(requester, false, ask).await
+    }
+
+    async fn run_once(
+        &self,
+        request: Request,
+        keyed: &Keyed,
+        requester: &Requester,
+        placement: Option<Placement>,
+    ) -> Served {
+        if let Some(served) = self.pass_to_primary(&request, requester).await {
             return served;
         }
         let shard = requester.other_shard.as_deref().unwrap_or(self.shard());
-        let once = Once::new(request, keyed.clone(), &requester.conditions, shard);
+        let once =
+            Once::new(request, keyed.clone(), &requester.conditions, shard).placed_by(placement);
         gathering(async {
             let shards = ChargingShards(self.shards.clone());
             let (result, second_phase) = once.run(shards, self.shards.own_home()).await;
@@ -248,7 +290,8 @@ impl Dispatcher {
 
     async fn ask_other(&self, shard: &str, request: Request, requester: &Requester) -> Served {
         let mut extras = requester.extras(&request);
-        extras.shard = None;
+        // On a sharded table the name keeps that shard from routing it again. An older release would refuse it.
+        extras.shard.take_if(|_| self.primary.layout().tables.is_empty());
         let result = self.shards.call_with(shard, request, extras).await;
         Served { share: Some(self.primary.charge(&result)), ..result.into() }
     }

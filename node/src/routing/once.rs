@@ -21,6 +21,7 @@ use xashard_client::wire::{
 };
 use xashard_client::{Code, Coordinator, Error, Secret, Transaction, Transport};
 
+use crate::slots::placement::Placement;
 use crate::txn::{Authority, Conditions, Keyed, KeyedPart, Precondition, entity_tag};
 
 /// A transport inside a node, which can tell that node's core what no route takes.
@@ -41,6 +42,8 @@ pub struct Once {
     precondition: Option<Box<Precondition>>,
     /// Whether the answer has `results`.
     reports: bool,
+    /// If the ops stand for others.
+    placement: Option<Placement>,
 }
 
 impl Once {
@@ -59,7 +62,12 @@ impl Once {
             Request::Transact(transact) => (FullTransact::join(transact, &conditions.scans), true),
             _ => unreachable!("no other route takes an idempotency key"),
         };
-        Self { keyed, transact, precondition, reports }
+        Self { keyed, transact, precondition, reports, placement: None }
+    }
+
+    /// The receipt gets the results as the request will, since a repeat may be placed otherwise.
+    pub fn placed_by(self, placement: Option<Placement>) -> Self {
+        Self { placement, ..self }
     }
 
     /// `home` is this node's shard. Answer with the result, then run the second phase.
@@ -105,6 +113,9 @@ impl Once {
     ) -> Result<Option<Vec<OpResult>>, Error> {
         transaction.run(home, Vec::new()).await?;
         let mut results = transaction.run_last(home, self.transact.ops).await?;
+        if let Some(placement) = self.placement {
+            results = placement.gather(results);
+        }
         if let Some(wanted) = self.precondition {
             let value = results.remove(0).value;
             wanted.check(value.map(|value| entity_tag(value.as_str().as_bytes())).as_deref())?;

@@ -11,10 +11,13 @@ use crate::txn::{At, Conditions, Tags};
 /// Marks a request that a replica has forwarded. It goes no further, so there are no loops.
 pub const FORWARDED_HEADER: &str = "xashard-forwarded";
 
+#[derive(Clone)]
 pub struct Requester {
     pub conditions: Conditions,
     pub sender: Sender,
-    /// The shard that `?shard=` names, if that is another.
+    /// The shard that `?shard=` names. A request that names one goes to no other.
+    pub named_shard: Option<String>,
+    /// The same, if that is another.
     pub other_shard: Option<String>,
     /// The `Authorization` of a limited token, to forward with.
     pub limited_token: Option<HeaderValue>,
@@ -27,7 +30,7 @@ impl Requester {
         let mut extras = Extras::from(scans.clone());
         extras.idempotency_key = keyed.as_ref().map(|keyed| keyed.key.clone());
         extras.snapshot = snapshot.and_then(At::taken).map(|id| id.to_string());
-        extras.shard = self.other_shard.clone();
+        extras.shard = self.named_shard.clone();
         // A read's precondition is judged on its answer.
         if let Some(wanted) = precondition.as_ref().filter(|_| !request.only_reads()) {
             extras.if_match = wanted.if_match.as_ref().map(Tags::header);
@@ -40,7 +43,13 @@ impl Requester {
 /// The node's own request.
 impl From<Conditions> for Requester {
     fn from(conditions: Conditions) -> Self {
-        Self { conditions, sender: Sender::Program, other_shard: None, limited_token: None }
+        Self {
+            conditions,
+            sender: Sender::Program,
+            named_shard: None,
+            other_shard: None,
+            limited_token: None,
+        }
     }
 }
 

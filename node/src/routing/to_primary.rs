@@ -1,8 +1,10 @@
 //! Gets a request to the primary of this node's shard: this replica, or the one that it follows.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
+use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 use xashard_client::wire::{Reply, Request, Role};
 use xashard_client::{Allowance, Endpoint, Error};
@@ -10,6 +12,7 @@ use xashard_client::{Allowance, Endpoint, Error};
 use super::forwarder::{BackupChunks, Forwarder, own_fault};
 use super::requester::{Requester, Sender};
 use crate::budget::Share;
+use crate::format::slots::Layout;
 use crate::replica::{NodeRequest, RoutingState};
 use crate::runtime::{Charged, Handle};
 use crate::security::LiveCredentials;
@@ -25,6 +28,7 @@ pub struct ToPrimary {
     pub allowance: Allowance,
     forwarder: Forwarder,
     uses_tls: bool,
+    routing_state: watch::Receiver<RoutingState>,
 }
 
 pub struct Served {
@@ -51,6 +55,7 @@ impl ToPrimary {
         let uses_tls = credentials.borrow().tls.is_some();
         Self {
             uses_tls,
+            routing_state: handle.routing_state(),
             forwarder: Forwarder::new(&shard, credentials, allowance.clone()),
             shard,
             handle,
@@ -122,8 +127,13 @@ impl ToPrimary {
         Served { share: Some(self.charge(&result)), ..result.into() }
     }
 
+    /// As this replica has it, which may lag.
+    pub fn layout(&self) -> Arc<Layout> {
+        self.routing_state.borrow().layout.clone()
+    }
+
     pub fn is_primary(&self) -> bool {
-        self.handle.routing_state().borrow().role == Role::Primary
+        self.routing_state.borrow().role == Role::Primary
     }
 
     /// For the node's own requests, and for those that a home has agreed to.
@@ -139,7 +149,7 @@ impl ToPrimary {
     }
 
     pub async fn backup(&self, requester: &Requester) -> Result<BackupChunks, Error> {
-        let primary_url = other_primary(&self.handle.routing_state().borrow(), requester);
+        let primary_url = other_primary(&self.routing_state.borrow(), requester);
         match primary_url {
             Some(url) => self.forwarder.backup(&url).await,
             None => {
@@ -151,7 +161,7 @@ impl ToPrimary {
 
     /// Where to forward an administrator's request, or `None` if this replica is the primary.
     pub fn elsewhere(&self, requester: &Requester) -> Result<Option<Endpoint>, Error> {
-        let now = self.handle.routing_state().borrow().clone();
+        let now = self.routing_state.borrow().clone();
         match other_primary(&now, requester) {
             Some(url) => self.member(&url).map(Some),
             None if now.role == Role::Primary => Ok(None),
@@ -240,7 +250,7 @@ impl ToPrimary {
             Role::Blank => format!(
                 "this replica of shard {shard} is blank: initialise the shard, or add the replica to it"
             ),
-            _ if self.handle.routing_state().borrow().may_be_copy => format!(
+            _ if self.routing_state.borrow().may_be_copy => format!(
                 "this replica of shard {shard} has not been reached at its member URL, so it knows no primary: try again; if it is a copy, adopt it with `xashard admin recover`"
             ),
             _ => format!(

@@ -7,9 +7,11 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 use xashard_client::collector::collect;
 use xashard_client::resolver::{Resolution, Resolved};
-use xashard_client::{Json, Xid};
+use xashard_client::wire::Role;
+use xashard_client::{Code, Json, Xid};
 
 use super::deadlocks::Searcher;
+use super::sharded::spread_layout;
 use super::shards::Shards;
 use crate::metrics::Metrics;
 use crate::replica::NodeRequest;
@@ -19,6 +21,7 @@ const RESOLUTIONS_AT_ONCE: usize = 1024;
 const COLLECTIONS_PER_RETENTION: u32 = 10;
 /// A new primary counts the receipts' age from its own start, so a failover loses up to this much.
 const AGEING_INTERVAL: Duration = Duration::from_secs(60);
+const SLOTS_INTERVAL: Duration = Duration::from_secs(1);
 /// A silent shard must not hold up the search for deadlocks among the others.
 const WAITS_LIMIT: Duration = Duration::from_millis(500);
 
@@ -73,6 +76,32 @@ pub async fn age_receipts(shards: Shards, retention: Duration) {
         sleep((retention / COLLECTIONS_PER_RETENTION).min(AGEING_INTERVAL)).await;
         // All but the primary refuse.
         shards.own.handle.call_as_node(NodeRequest::AgeReceipts { retention_ms }).await.ok();
+    }
+}
+
+/// Drops the rows of slots that have left, and spreads the layout whenever the shards have changed.
+pub async fn tend_slots(shards: Shards) {
+    let (mut spread_for, mut failures) = (None, 0_u32);
+    for round in 0_u32.. {
+        sleep(SLOTS_INTERVAL).await;
+        let state = shards.own.handle.routing_state().borrow().clone();
+        if state.role != Role::Primary {
+            continue;
+        }
+        shards.own.handle.call_as_node(NodeRequest::DropMovedSlots).await.ok();
+        let now = Some((state.directory, state.level));
+        if spread_for == now || !round.is_multiple_of(1 << failures.min(5)) {
+            continue;
+        }
+        match spread_layout(&shards).await {
+            Ok(()) => (spread_for, failures) = (now, 0),
+            Err(error) => {
+                failures += 1;
+                if !state.layout.tables.is_empty() || error.code != Code::Unavailable {
+                    tracing::warn!(%error, "a shard may not know the sharded tables");
+                }
+            }
+        }
     }
 }
 

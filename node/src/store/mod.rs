@@ -48,6 +48,7 @@ mod layer;
 mod merge;
 mod new_log;
 mod offline;
+pub mod parts;
 mod recovery;
 mod rows;
 mod scrub;

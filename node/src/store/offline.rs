@@ -14,6 +14,7 @@ use super::checkpoint::FILE_NAME;
 use super::recovery::{Access, Recovered, recover};
 use super::scrub::Scrub;
 use super::snapshot::checksum;
+use crate::format::slots::{LAYOUT_KEY, Layout, system_write};
 use crate::format::{Event, Outcome, RowWrite, key};
 use crate::store::binlog::segment::Reader;
 use crate::store::disk::{Disk, Folder};
@@ -108,6 +109,14 @@ pub fn verify_disk(disk: &dyn Disk) -> Result<Verified> {
         "the binlog and the checkpoint in {} disagree on which branches are prepared",
         disk.path("")
     );
+    // A move removes rows by their slots, so a sharded table's count only since the last.
+    let changed_at = state.ledger.extension.sharding.changed_at;
+    expected.rows.retain(|key, (event, _)| {
+        let (table, name) = key::split(key);
+        state.ledger.tables.contains_key(table)
+            || changed_at == 0
+            || (*event > changed_at && state.ledger.table_of(table, name).is_some())
+    });
     for (key, (event, value)) in &expected.rows {
         let (table, name) = key::split(key);
         let name = String::from_utf8_lossy(name);
@@ -152,11 +161,17 @@ impl Expected {
                 Some(writes)
             }
             Event::DropTable(table) => {
-                return self.rows.extract_if(key::whole_table(&table), |_, _| true).for_each(drop);
+                return self.drop_table(&table);
             }
             _ => None,
         };
-        self.rows
-            .extend(committed.into_iter().flatten().map(|(key, value)| (key, (number, value))));
+        let committed = committed.unwrap_or_default();
+        let layout = system_write(&committed, LAYOUT_KEY).and_then(Layout::parse);
+        layout.and_then(|layout| layout.dropped).inspect(|table| self.drop_table(table));
+        self.rows.extend(committed.into_iter().map(|(key, value)| (key, (number, value))));
+    }
+
+    fn drop_table(&mut self, table: &str) {
+        self.rows.extract_if(key::whole_table(table), |_, _| true).for_each(drop);
     }
 }

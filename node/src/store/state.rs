@@ -8,10 +8,10 @@ use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use xashard_client::{Gtrid, Xid};
 
-use super::{Direction, Rows};
+use super::{Direction, Rows, parts};
 use crate::format::{
-    EngineKind, Event, Ledger, Level, Logged, Outcome, Prepared, RowWrite, StoredDecision,
-    StoredReceipt, TableId, XidUse, decode, encode, key,
+    Event, Ledger, Level, Logged, Outcome, Prepared, RowWrite, StoredDecision, StoredReceipt,
+    TableId, XidUse, decode, encode, key,
 };
 use crate::store::engine::RowIter;
 
@@ -69,10 +69,10 @@ impl State {
             }
             Event::Forget(xid) => drop(self.ledger.branches.remove(&xid)),
             Event::CommitOnePhase { xid, writes, decision } => {
-                changed = self.commit(xid, writes, &decision);
+                changed = self.commit(xid, writes, &decision)?;
             }
             Event::CommitWithReceipt { xid, writes, decision, receipt } => {
-                changed = self.commit(xid, writes, &decision);
+                changed = self.commit(xid, writes, &decision)?;
                 let (table, (key, receipt)) = (self.ledger.table_for_receipts(), *receipt);
                 let stored: StoredReceipt = (number, receipt);
                 self.rows.set(table, key.as_bytes(), Some(&encode(&stored)));
@@ -82,6 +82,10 @@ impl State {
                     self.rows.drop_table(expired);
                 }
             }
+            Event::DropSlots { version, slots } if version == self.ledger.layout().version => {
+                parts::drop_slots(self, &slots)
+            }
+            Event::DropSlots { .. } => {}
             Event::Abort(gtrid) => self.decide(gtrid.as_bytes(), &None),
             Event::ExpireDecisions { before_ms } => {
                 self.ledger.expired_before_ms = self.ledger.expired_before_ms.max(before_ms);
@@ -123,15 +127,15 @@ impl State {
         xid: Option<Xid>,
         writes: Vec<RowWrite>,
         decision: &StoredDecision,
-    ) -> Changed {
-        self.write(&writes);
+    ) -> Result<Changed> {
+        self.write(&writes)?;
         if let Some(xid) = xid {
             self.ledger.record_outcome(&xid, Outcome::Committed);
             if decision.is_some() {
                 self.decide(xid.gtrid_bytes(), decision);
             }
         }
-        Changed::CommittedInOnePhase(writes)
+        Ok(Changed::CommittedInOnePhase(writes))
     }
 
     /// Gives the branch as it was.
@@ -140,7 +144,7 @@ impl State {
         let logged =
             logged.with_context(|| format!("an event ends branch {xid}, which is not prepared"))?;
         if outcome == Outcome::Committed {
-            self.write(&logged.prepared.writes);
+            self.write(&logged.prepared.writes)?;
         }
         self.ledger.record_outcome(&xid, outcome);
         self.ledger.recent.record(&xid, XidUse::PreparedAt(logged.event), outcome);
@@ -159,16 +163,18 @@ impl State {
         Ok(logged)
     }
 
-    fn write(&mut self, writes: &[RowWrite]) {
+    fn write(&mut self, writes: &[RowWrite]) -> Result<()> {
+        parts::follow_system_writes(self, writes)?;
         for (key, value) in writes {
             let (name, key) = key::split(key);
-            let table = match self.ledger.tables.get(name) {
-                Some(&table) => table,
+            let table = match self.ledger.table_of(name, key) {
+                Some(table) => table,
                 None if value.is_none() => continue,
-                None => self.ledger.create_table(name, EngineKind::default()),
+                None => self.ledger.create_table_for(name, key),
             };
             self.rows.set(table, key, value.as_deref());
         }
+        Ok(())
     }
 
     fn decide(&mut self, gtrid: &[u8], decision: &StoredDecision) {
@@ -177,10 +183,10 @@ impl State {
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         let (name, key) = key::split(key);
-        self.ledger.tables.get(name).map_or(Ok(None), |&table| self.rows.get(table, key))
+        self.ledger.table_of(name, key).map_or(Ok(None), |table| self.rows.get(table, key))
     }
 
-    /// The rows of a range within one table, by the user's keys.
+    /// The rows of a range within one table that is not sharded, by the user's keys.
     pub fn scan(&self, keys: &Range<Bytes>, direction: Direction) -> Result<RowIter<'_>> {
         let ((name, start), (_, end)) = (key::split(&keys.start), key::split(&keys.end));
         self.ledger.tables.get(name).map_or(Ok(Box::new(iter::empty())), |&table| {

@@ -81,8 +81,7 @@ impl Branches {
             let keys = prepared.writes.len() + prepared.other_locks.len();
             let mut tables = Vec::from_iter(prepared.writes.iter().map(|(it, _)| key::split(it).0));
             tables.dedup();
-            let new_tables =
-                tables.into_iter().filter(|it| !ledger.tables.contains_key(*it)).map(Into::into);
+            let new_tables = tables.into_iter().filter(|it| !ledger.has_table(it)).map(Into::into);
             let bytes = prepared.bytes() + keys * ROW_OVERHEAD_BYTES;
             branches
                 .footprints

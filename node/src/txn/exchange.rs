@@ -44,6 +44,8 @@ pub struct Conditions {
     pub scans: Scans,
     /// The core takes it only with a `Transact`, and only once it is taken.
     pub snapshot: Option<At>,
+    /// For the creation of a table, which then never reaches the core as such.
+    pub sharded: bool,
 }
 
 /// The snapshot at which a request reads.
@@ -74,8 +76,8 @@ impl Conditions {
 
 impl From<Authority> for Conditions {
     fn from(authority: Authority) -> Self {
-        let (grant, precondition, keyed, scans, snapshot) = Default::default();
-        Self { authority, grant, precondition, keyed, scans, snapshot }
+        let (grant, precondition, keyed, scans, snapshot, sharded) = Default::default();
+        Self { authority, grant, precondition, keyed, scans, snapshot, sharded }
     }
 }
 

@@ -20,7 +20,7 @@ use super::reads::PlainRead;
 use super::snapshots::{Snapshots, View};
 use super::task::{Ending, OpsTask, Task};
 use super::xid_queue::XidQueue;
-use super::{Grant, KeyedPart, Now, Ticket, admission, entity_tag};
+use super::{Grant, KeyedPart, Now, Ownership, Ticket, admission, entity_tag};
 use crate::format::{EngineKind, Event, Ledger, Lock, Outcome, Prepared, Receipt, key};
 use crate::store::State;
 
@@ -70,6 +70,10 @@ impl Executor {
 
     pub fn has_effort_left(&self) -> bool {
         self.effort_left > 0
+    }
+
+    pub fn spend(&mut self, effort: Effort) {
+        self.effort_left -= effort;
     }
 
     pub fn spend_on_snapshots(&mut self) {
@@ -220,8 +224,9 @@ impl Executor {
         }
     }
 
-    fn lock_and_run(&mut self, owner: Owner, request: UnderWay, state: &State) -> Result<()> {
-        let locks = request.task.locks(self.branches.open(owner).xid.as_ref());
+    fn lock_and_run(&mut self, owner: Owner, mut request: UnderWay, state: &State) -> Result<()> {
+        let ownership = Ownership { layout: state.ledger.layout(), shard: &self.shard };
+        let locks = request.task.locks(self.branches.open(owner).xid.as_ref(), ownership);
         // The resolver must not wait behind a home's request, which may itself wait for long.
         let urgent = matches!(request.task, Task::Resolve(..));
         let count = locks.len();
@@ -241,19 +246,33 @@ impl Executor {
     /// A page that there is no room for is refused from its first rows: a crowd asks for many.
     fn read(&mut self, read: &PlainRead, state: &State) -> Result<Result<Reply, Error>> {
         if let Err(no_room) = self.outbox.check_room(usize::MAX, self.runnable_bytes)
-            && let Some(bytes) = read.large_start(state)?
+            && let Some(bytes) = read.large_start(state, &self.shard)?
         {
             self.effort_left -= bytes as Effort;
             return Ok(Err(no_room));
         }
-        read.run(state)
+        read.run(state, &self.shard)
     }
 
     /// The owner holds all the task's locks.
     fn run(&mut self, owner: Owner, request: UnderWay, state: &State) -> Result<()> {
         let (ticket, tables) = (request.ticket, &state.ledger.tables);
         let answer = match request.task {
+            // While it waited, one of its tables may have become sharded.
+            Task::Ops(OpsTask { snapshot: None, layout: None, locked_for, .. })
+                if locked_for != state.ledger.layout().version =>
+            {
+                return self.lock_and_run(owner, request, state);
+            }
             Task::Ops(_) => return self.run_ops(owner, request, state),
+            Task::CreateTable(name, _) | Task::DropTable(name)
+                if state.ledger.layout().is_sharded(&name) =>
+            {
+                let message = format!(
+                    "table {name:?} is sharded: name no shard to drop it, and give `sharded` to create it"
+                );
+                Err(Error::new(Code::Protocol, message))
+            }
             Task::LookUp(task) => {
                 let keyed = task.keyed.as_ref().expect("only a key is looked up");
                 match keyed.look_up(state, &mut self.effort_left)? {
@@ -334,6 +353,18 @@ impl Executor {
             ran = self.decisions.check_commit(&xid.gtrid(), decision, state, self.now)?;
         }
         let Task::Ops(task) = &mut request.task else { unreachable!("only ops are run so") };
+        let layout = match task.layout.take() {
+            Some(checked) => checked,
+            None => {
+                let layout = self.snapshots.layout(task.snapshot, state)?;
+                let ownership = Ownership { layout: &layout, shard: &self.shard };
+                if let Err(error) = ownership.check(task.run.ops(), &state.ledger) {
+                    self.refuse(owner, ticket, request.task, error);
+                    return Ok(());
+                }
+                layout
+            }
+        };
         if let Some((wanted, op)) = task.precondition.take().zip(task.run.ops().first()) {
             let tag = state.get(&ops::key_of(op))?.map(|value| entity_tag(&value));
             ran = wanted.check(tag.as_deref());
@@ -344,12 +375,16 @@ impl Executor {
                 None => Ok(View::present(state)),
             };
             let writes = &mut self.branches.open(owner).writes;
+            let ownership = Ownership { layout: &layout, shard: &self.shard };
             ran = match view {
-                Ok(view) => task.run.step(view, writes)?.map(|effort| self.effort_left -= effort),
+                Ok(view) => {
+                    task.run.step(view, ownership, writes)?.map(|effort| self.effort_left -= effort)
+                }
                 Err(gone) => Err(gone),
             };
             self.spend_on_snapshots();
         }
+        task.layout = Some(layout);
         let has_room = self.outbox.check_room(task.run.memory_bytes, self.runnable_bytes);
         match (ran, has_room) {
             (Err(error), _) => self.fail(owner, ticket, ends_branch, error),

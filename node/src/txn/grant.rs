@@ -9,6 +9,7 @@ use xashard_client::wire::{Op, Prepare, Request, Verb, Work};
 use xashard_client::{Code, Error, Xid};
 
 use super::ops::is_exclusive;
+use crate::format::slots::SYSTEM_TABLE;
 use crate::format::{Prepared, key};
 
 #[derive(Debug, Default)]
@@ -92,7 +93,8 @@ impl Grant {
     /// The log does not say which token prepared a branch, so its tables must.
     pub(super) fn covers_prepared(&self, prepared: &Prepared) -> bool {
         let written = prepared.writes.iter().map(|(key, _)| key);
-        let mut keys = written.chain(prepared.other_locks.iter().map(|lock| &lock.start));
+        let locked = prepared.other_locks.iter().map(|lock| &lock.start);
+        let mut keys = written.chain(locked.filter(|key| key::split(key).0 != SYSTEM_TABLE));
         keys.all(|key| self.covers(key::split(key).0))
     }
 

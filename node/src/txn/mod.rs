@@ -10,7 +10,7 @@
 //!    does to the branch. Any other request gets a branch of its own, with no XID.
 //! 3. The request becomes a `Task`, which asks the lock table for all its locks at once. If it
 //!    has an idempotency key, that is locked and looked up first (`idempotency`). A read at one of
-//!    the `snapshots` takes no locks.
+//!    the `snapshots` takes no locks. Ops on sharded tables also lock their slots: see `ownership`.
 //! 4. The `Executor` runs its `ops`. Writes stay in the branch, where nobody else sees them.
 //! 5. If the branch prepares or commits, its writes become one event in the `Outbox`.
 //! 6. Once that is applied, a commit frees its locks and the request is answered.
@@ -52,6 +52,8 @@ mod locks;
 mod ops;
 mod outbox;
 mod outcomes;
+mod outflow;
+mod ownership;
 mod precondition;
 mod reads;
 mod snapshots;
@@ -73,8 +75,10 @@ pub use self::grant::Grant;
 pub use self::idempotency::{Keyed, KeyedPart};
 pub use self::ops::RESULT_BYTES;
 pub use self::outbox::AfterCommit;
+pub use self::outflow::{Pull, Pulled};
+pub use self::ownership::{Ownership, slot_of_op};
 pub use self::precondition::{Precondition, Tags, entity_tag};
-pub use self::reads::{PlainRead, ROW_OVERHEAD_BYTES, no_such_key};
+pub use self::reads::{PAGE_BYTES, PlainRead, ROW_OVERHEAD_BYTES, no_such_key};
 pub use self::snapshots::{HomedBranch, Links, Mark, SnapshotId, Step};
 pub use self::transactions::Transactions;
 pub use self::waits::{Remedy, Wait, Waits};

@@ -5,11 +5,13 @@ use bytes::Bytes;
 use xashard_client::wire::{Action, Op, OpResult, Page, ScanExtras, Scans};
 use xashard_client::{Code, Error, Json};
 
+use super::Ownership;
 use super::answer_size::result_bytes;
 use super::json_equality::same_json;
 use super::reads::{ROW_OVERHEAD_BYTES, RangeRead, Writes, json, sent_bytes};
 use super::snapshots::View;
 use crate::format::{Lock, Mode, key};
+use crate::store::parts::SlotScan;
 
 pub const RESULT_BYTES: usize = 64 << 20;
 
@@ -61,12 +63,22 @@ pub struct OpsRun {
     pub memory_bytes: usize,
     /// The branch's writes that these replaced, if they may have to be put back.
     replaced: Option<Vec<(Bytes, Option<Option<Bytes>>)>>,
+    /// For the next op, if that scans a sharded table.
+    slot_scan: Option<Box<SlotScan>>,
 }
 
 impl OpsRun {
     pub fn new(ops: Vec<Op>, may_be_undone: bool) -> Self {
         let (results, replaced) = (Vec::new(), may_be_undone.then(Vec::new));
-        Self { ops, scans: Scans::new(), results, sent_bytes: 0, memory_bytes: 0, replaced }
+        Self {
+            ops,
+            scans: Scans::new(),
+            results,
+            sent_bytes: 0,
+            memory_bytes: 0,
+            replaced,
+            slot_scan: None,
+        }
     }
 
     pub fn ops(&self) -> &[Op] {
@@ -89,13 +101,33 @@ impl OpsRun {
         self.ops.get(self.results.len())
     }
 
-    /// Runs the next op. The outer error is the disk's, the inner the op's.
-    pub fn step(&mut self, view: View<'_>, writes: &mut Writes) -> Result<Result<Effort, Error>> {
+    /// Runs the next op, or a part of it. The outer error is the disk's, the inner the op's.
+    pub fn step(
+        &mut self,
+        view: View<'_>,
+        ownership: Ownership<'_>,
+        writes: &mut Writes,
+    ) -> Result<Result<Effort, Error>> {
         let (index, mut read_bytes) = (self.results.len(), 0);
         let failed = |code: Code, message: String| {
             Ok(Err(Error::new(code, message).with(|body| body.op = Some(index))))
         };
         let op = &self.ops[index];
+        let is_sharded = ownership.layout.is_sharded(&op.table);
+        let mut slot_scan = self.slot_scan.take();
+        if is_sharded && let Action::Scan(scan) = &op.action {
+            let slots = slot_scan
+                .get_or_insert_with(|| Box::new(SlotScan::new(ownership.slots_of_scan(op))));
+            let range = RangeRead::new(&op.table, scan, self.scans.get(&index));
+            if let Some(bytes) = slots.look_up_next(view.state, &range.keys, range.direction)? {
+                self.slot_scan = slot_scan;
+                return Ok(Ok(LOOKUP_EFFORT + bytes as Effort));
+            }
+        } else if !is_sharded && view.state.ledger.layout().is_sharded(&op.table) {
+            // The snapshot is older than the table, whose rows may have come by a move.
+            slot_scan = Some(Box::default());
+        }
+        let view = view.of_slots(slot_scan.as_deref());
         let (result, write) = match run(op, self.scans.get(&index), view, writes, &mut read_bytes)?
         {
             Ok(ran) => ran,

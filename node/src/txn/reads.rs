@@ -7,15 +7,18 @@ use std::ops::Range;
 use anyhow::Result;
 use bytes::Bytes;
 use xashard_client::limits::{DEFAULT_SCAN_ROWS, SCAN_ROWS};
+use xashard_client::slots::{slot_of, slot_of_prefix};
 use xashard_client::wire::{Page, Reply, Row, Scan, ScanExtras, Scans};
 use xashard_client::{Code, Error, Json};
 
 use super::answer_size::SMALL_ANSWER_BYTES;
+use super::ownership::{Ownership, scan_of_all_slots};
 use super::snapshots::View;
 use crate::format::{Lock, Mode, RowWrite, key};
+use crate::store::parts::SlotScan;
 use crate::store::{Direction, State, overlay};
 
-const PAGE_BYTES: usize = 4 << 20;
+pub const PAGE_BYTES: usize = 4 << 20;
 /// What a lock or a row of a result counts for beyond its key and value.
 pub const ROW_OVERHEAD_BYTES: usize = 32;
 
@@ -82,7 +85,7 @@ impl Writes {
     }
 
     fn page_of(&self, range: &RangeRead, view: View<'_>) -> Result<Page> {
-        let RangeRead { ref keys, direction, limit } = *range;
+        let RangeRead { ref keys, direction, limit, .. } = *range;
         let own = self.rows.range::<Bytes, _>(keys.clone()).map(|(key, value)| {
             self.passed_bytes.update(|passed| passed + ROW_OVERHEAD_BYTES);
             (key::split(key).1, value.as_deref())
@@ -105,8 +108,10 @@ impl Writes {
 /// What a scan asks for.
 pub struct RangeRead {
     pub keys: Range<Bytes>,
-    direction: Direction,
+    pub direction: Direction,
     limit: usize,
+    /// The one slot of its keys, if its prefix has a tag.
+    slot: Option<u16>,
 }
 
 impl RangeRead {
@@ -118,6 +123,7 @@ impl RangeRead {
             keys: key::scanned(table, prefix, after, before),
             direction: if is_reverse { Direction::Backward } else { Direction::Forward },
             limit: scan.limit.unwrap_or(DEFAULT_SCAN_ROWS).min(SCAN_ROWS),
+            slot: slot_of_prefix(prefix),
         }
     }
 }
@@ -145,10 +151,16 @@ impl PlainRead {
     }
 
     /// For a page that is no small answer: the bytes of the first rows, which show that.
-    pub fn large_start(&self, state: &State) -> Result<Option<usize>> {
-        let Self::Range(range) = self else { return Ok(None) };
+    pub fn large_start(&self, state: &State, shard: &str) -> Result<Option<usize>> {
+        let (Self::Range(range), Ok(slots)) = (self, self.slots(state, shard)) else {
+            return Ok(None);
+        };
         let mut bytes = 0;
-        for row in state.scan(&range.keys, range.direction)?.take(range.limit) {
+        for row in View::present(state)
+            .of_slots(slots.as_ref())
+            .scan(&range.keys, range.direction)?
+            .take(range.limit)
+        {
             let (key, value) = row?;
             bytes += key.len() + value.len() + ROW_OVERHEAD_BYTES;
             if bytes > SMALL_ANSWER_BYTES {
@@ -159,11 +171,17 @@ impl PlainRead {
     }
 
     /// The outer error is the disk's, the inner the request's.
-    pub fn run(&self, state: &State) -> Result<Result<Reply, Error>> {
+    pub fn run(&self, state: &State, shard: &str) -> Result<Result<Reply, Error>> {
+        let slots = match self.slots(state, shard) {
+            Ok(slots) => slots,
+            Err(elsewhere) => return Ok(Err(elsewhere)),
+        };
         let key = match self {
             Self::Key(key) => key,
             Self::Range(range) => {
-                return Ok(Ok(Writes::default().page_of(range, View::present(state))?.into()));
+                return Ok(Ok(Writes::default()
+                    .page_of(range, View::present(state).of_slots(slots.as_ref()))?
+                    .into()));
             }
         };
         if let Some(value) = state.get(key)? {
@@ -171,6 +189,22 @@ impl PlainRead {
         }
         let (table, key) = key::split(key);
         Ok(Err(no_such_key(table, &String::from_utf8_lossy(key))))
+    }
+
+    /// What a scan of a sharded table reads. It refuses keys that `shard` does not own.
+    fn slots(&self, state: &State, shard: &str) -> Result<Option<SlotScan>, Error> {
+        let (Self::Key(first) | Self::Range(RangeRead { keys: Range { start: first, .. }, .. })) =
+            self;
+        let ((table, key), layout) = (key::split(first), state.ledger.layout());
+        let check = |slot: u16| Ownership { layout, shard }.check_slot(table, slot);
+        match self {
+            _ if !layout.is_sharded(table) => Ok(None),
+            Self::Key(_) => check(slot_of(key)).map(|()| None),
+            Self::Range(RangeRead { slot: Some(slot), .. }) => {
+                check(*slot).map(|()| Some(SlotScan::new(vec![*slot])))
+            }
+            Self::Range(_) => Err(scan_of_all_slots(table)),
+        }
     }
 }
 

@@ -1,5 +1,7 @@
 //! What a request does once it has its locks.
 
+use std::sync::Arc;
+
 use xashard_client::wire::{Action, Decision, Home, Op, Resolve, Then, Work};
 use xashard_client::{Gtrid, Xid};
 
@@ -7,7 +9,8 @@ use super::footprints::Footprint;
 use super::ops::OpsRun;
 use super::reads::PlainRead;
 use super::xa_states::Phase;
-use super::{At, Conditions, Keyed, Precondition, SnapshotId};
+use super::{At, Conditions, Keyed, Ownership, Precondition, SnapshotId};
+use crate::format::slots::Layout;
 use crate::format::{EngineKind, Ledger, Lock, Mode, key};
 
 pub enum Task {
@@ -29,6 +32,10 @@ pub struct OpsTask {
     pub precondition: Option<Box<Precondition>>,
     pub keyed: Option<Box<Keyed>>,
     pub snapshot: Option<SnapshotId>,
+    /// The version of the layout by which its locks were chosen.
+    pub locked_for: u64,
+    /// The layout that its ops were checked against, once they have been.
+    pub layout: Option<Arc<Layout>>,
     /// The phase and the ends owed to go back to, if the request is refused. `None` if it started
     /// its branch.
     pub before: Option<(Phase, u32)>,
@@ -42,7 +49,8 @@ pub enum Ending {
 impl OpsTask {
     pub fn new(ops: Vec<Op>, ending: Option<Ending>, before: Option<(Phase, u32)>) -> Self {
         let (reports, run) = (!ops.is_empty(), OpsRun::new(ops, before.is_some()));
-        Self { run, reports, ending, precondition: None, keyed: None, snapshot: None, before }
+        let (precondition, keyed, snapshot, locked_for, layout) = Default::default();
+        Self { run, reports, ending, precondition, keyed, snapshot, locked_for, layout, before }
     }
 
     pub fn of(work: Work, before: Option<(Phase, u32)>) -> Self {
@@ -79,12 +87,15 @@ impl Task {
         !matches!(self, Self::Ops(OpsTask { ending: None, .. }))
     }
 
-    pub fn locks(&self, xid: Option<&Xid>) -> Vec<Lock> {
+    pub fn locks(&mut self, xid: Option<&Xid>, ownership: Ownership<'_>) -> Vec<Lock> {
+        let decides = self.decision().and(xid).map(|xid| Lock::decision(&xid.gtrid()));
         match self {
             Self::Ops(OpsTask { snapshot: Some(_), .. }) => Vec::new(),
             Self::Ops(task) => {
-                let decides = self.decision().and(xid).map(|xid| Lock::decision(&xid.gtrid()));
-                task.run.locks().chain(decides).collect()
+                let mut locks = task.run.locks().chain(decides).collect();
+                ownership.add_locks(task.run.ops(), &mut locks);
+                task.locked_for = ownership.layout.version;
+                locks
             }
             Self::LookUp(task) => {
                 task.keyed.iter().map(|keyed| Lock::receipt(&keyed.key)).collect()
@@ -104,7 +115,7 @@ impl Task {
         Footprint {
             bytes: if let Self::Ops(task) = self { task.run.bytes() } else { 0 },
             keys: self.ops().len(),
-            new_tables: tables.filter(|it| !ledger.tables.contains_key(*it)).cloned().collect(),
+            new_tables: tables.filter(|it| !ledger.has_table(it)).cloned().collect(),
         }
     }
 }

@@ -1,6 +1,6 @@
 //! The face of this folder: it sorts requests, and keeps work moving as events apply and time passes.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -15,6 +15,8 @@ use super::inspect::Inspector;
 use super::locks::Owner;
 use super::outbox::{AfterCommit, PendingReply};
 use super::outcomes::needs_reuse_event;
+use super::outflow::{Outflow, Pull};
+use super::snapshots::writes_of;
 use super::task::{Ending, OpsTask, Task};
 use super::xa_states::{self, LoggedStep, OpenStep, Phase, is_fresh_start};
 use super::xid_queue::XaCall;
@@ -22,6 +24,7 @@ use super::{
     Blocker, Conditions, Grant, Now, Output, PlainRead, Refusal, Remedy, SnapshotId, Step, Ticket,
     expiry, waits,
 };
+use crate::format::slots::{SYSTEM_TABLE, Sharding};
 use crate::format::{Event, Ledger, Outcome};
 use crate::store::State;
 
@@ -30,6 +33,7 @@ const WAITING_STEPS: usize = 10_000;
 enum Lockless {
     Request(Box<Request>, Option<Arc<Grant>>),
     Snapshot(SnapshotId, Step),
+    Pull(Pull),
 }
 
 pub struct Transactions {
@@ -40,6 +44,9 @@ pub struct Transactions {
     spare_bytes: i64,
     /// The steady time up to which the receipts' age is logged.
     receipts_aged_ms: u64,
+    outflow: Option<Outflow>,
+    /// The last version of the layout for which the rows of other shards' slots were dropped.
+    tidied_version: u64,
 }
 
 impl Transactions {
@@ -54,6 +61,8 @@ impl Transactions {
             lockless: VecDeque::new(),
             spare_bytes: 0,
             receipts_aged_ms: now.steady_ms,
+            outflow: None,
+            tidied_version: 0,
         }
     }
 
@@ -188,6 +197,8 @@ impl Transactions {
 
     /// Tell it of every event, its own or not, just before that is applied. Gives the effort that this took.
     pub fn before_apply(&mut self, event: &Event, state: &State) -> Result<usize> {
+        self.outflow
+            .take_if(|outflow| !outflow.note(writes_of(event, &state.ledger), &state.ledger));
         let effort = self.executor.snapshots.before_apply(event, state, self.executor.now)?;
         Ok(effort.unsigned_abs())
     }
@@ -296,10 +307,39 @@ impl Transactions {
         }
     }
 
-    /// The step waits for a turn with effort left.
+    /// Removes the rows of slots that have left, once no snapshot shows them.
+    pub fn drop_moved_slots(&mut self, ticket: Ticket, ledger: &Ledger) {
+        let (Sharding { layout, changed_at, parts }, shard) =
+            (&ledger.extension.sharding, &*self.executor.shard);
+        let mut slots = BTreeSet::new();
+        if self.tidied_version != layout.version
+            && layout.moved.contains(shard)
+            && !self.executor.snapshots.reach_before(*changed_at)
+        {
+            self.tidied_version = layout.version;
+            slots.extend(parts.values().flat_map(|parts| parts.keys()));
+            slots.retain(|&slot| {
+                layout.owner(slot) != Some(shard) && !layout.is_moving_to(shard, slot)
+            });
+        }
+        match slots.is_empty() {
+            true => self.executor.outbox.send(ticket, Ok(Answer::default().into())),
+            false => self.log(ticket, Event::DropSlots { version: layout.version, slots }),
+        }
+    }
+
     pub fn snapshot_step(&mut self, ticket: Ticket, id: SnapshotId, step: Step) {
+        self.queue(ticket, Lockless::Snapshot(id, step));
+    }
+
+    pub fn pull(&mut self, ticket: Ticket, pull: Pull) {
+        self.queue(ticket, Lockless::Pull(pull));
+    }
+
+    /// It waits for a turn with effort left.
+    fn queue(&mut self, ticket: Ticket, lockless: Lockless) {
         match self.lockless.len() < WAITING_STEPS {
-            true => self.lockless.push_back((ticket, Lockless::Snapshot(id, step))),
+            true => self.lockless.push_back((ticket, lockless)),
             false => {
                 let error =
                     Error::overloaded("too many requests wait for the primary: try again shortly");
@@ -371,6 +411,21 @@ impl Transactions {
                         let answer = executor.snapshots.step(id, step, state, executor.now)?;
                         executor.spend_on_snapshots();
                         executor.answer_read(ticket, answer.map(Reply::from));
+                    }
+                    Lockless::Pull(pull) => {
+                        let executor = &mut self.executor;
+                        let pulled = Outflow::pull(
+                            &mut self.outflow,
+                            pull,
+                            &executor.shard,
+                            self.term,
+                            state,
+                        )?;
+                        executor.spend(pulled.as_ref().map_or(0, |(_, effort)| *effort));
+                        executor.answer_read(
+                            ticket,
+                            pulled.and_then(|(it, _)| Json::of(&it)).map(Reply::from),
+                        );
                     }
                 }
                 did_some = true;
@@ -545,10 +600,14 @@ impl Transactions {
                 })
             }),
             Request::Tables => {
-                let tables = ledger.tables.iter();
-                let tables =
-                    tables.map(|(name, id)| Table { name: name.clone(), engine: id.engine.into() });
-                Ok(TableList { tables: tables.collect() }.into())
+                let plain = ledger.tables.iter().map(|(name, id)| (name, id.engine));
+                let sharded = ledger.layout().tables.iter().map(|(name, it)| (name, it.engine));
+                let shown = plain.chain(sharded).filter(|(name, _)| *name != SYSTEM_TABLE);
+                let mut tables = Vec::from_iter(
+                    shown.map(|(name, engine)| Table { name: name.clone(), engine: engine.into() }),
+                );
+                tables.sort_by(|a, b| a.name.cmp(&b.name));
+                Ok(TableList { tables }.into())
             }
             Request::Admin(Admin::Directory(directory))
                 if directory.shards == ledger.directory.shards =>

@@ -10,6 +10,7 @@ use xashard_client::{Address, Code, Error, Json, Xid};
 
 use super::ops::is_exclusive;
 use super::{Authority, Conditions};
+use crate::format::slots::SYSTEM_TABLE;
 
 const NAME_BYTES: usize = 64;
 const PARTICIPANTS: usize = 1_000;
@@ -20,6 +21,9 @@ type Checked = Result<(), Error>;
 pub fn request(request: &Request, conditions: &Conditions, shard: &str) -> Checked {
     let authority = conditions.authority;
     scans(&conditions.scans)?;
+    if authority == Authority::Application {
+        no_system_ops(request.ops())?;
+    }
     match request {
         Request::Xa(xid, verb) => self::verb(xid, verb, authority, shard),
         Request::Transact(body) => {
@@ -28,6 +32,7 @@ pub fn request(request: &Request, conditions: &Conditions, shard: &str) -> Check
             }
             ops(&body.ops, Some(shard)).and(wait("lock_wait_ms", body.lock_wait_ms))
         }
+        Request::Get { table, .. } if table == SYSTEM_TABLE => Ok(()),
         Request::Get { table, key, .. } | Request::Delete { table, key } => {
             self::table(table).and(self::key(key))
         }
@@ -53,6 +58,14 @@ pub fn begin(body: &Begin) -> Checked {
 /// For ops that may name any shard.
 pub fn ops_of_all_shards(all: &[Op], extras: &Scans) -> Checked {
     scans(extras).and(ops(all, None))
+}
+
+/// The system table is for nodes and administrators. To others it is a name like any that is not allowed.
+pub fn no_system_ops(all: &[Op]) -> Checked {
+    let index = all.iter().position(|op| op.table == SYSTEM_TABLE);
+    index.map_or(Ok(()), |index| {
+        table(SYSTEM_TABLE).map_err(|error| error.with(|it| it.op = Some(index)))
+    })
 }
 
 /// For ops that are to run at a snapshot.
@@ -195,7 +208,9 @@ fn op(op: &Op, shard: Option<&str>) -> Checked {
         op.shard.as_deref().zip(shard).is_none_or(|(named, shard)| named == shard),
         "the op names another shard, but a branch is on one: use POST /v1/transactions",
     )?;
-    table(&op.table)?;
+    if op.table != SYSTEM_TABLE {
+        table(&op.table)?;
+    }
     op.action.key().map_or(Ok(()), key)?;
     match &op.action {
         Action::Put { value: json, .. }
@@ -206,7 +221,7 @@ fn op(op: &Op, shard: Option<&str>) -> Checked {
     }
 }
 
-fn table(name: &str) -> Checked {
+pub fn table(name: &str) -> Checked {
     require(!name.is_empty(), "the table name is empty: give one")?;
     require(
         !name.contains(char::is_control),

@@ -64,11 +64,15 @@ async fn a_snapshot_and_the_feed_make_an_exact_copy_through_kills_and_any_replic
     }
     let read_all = async |snapshot: Value| {
         let ops = ["east", "west"].map(|shard| json!({"op": "scan", "table": "t", "shard": shard}));
-        let results = apis[0].post("/v1/transactions", json!({"ops": ops, "snapshot": snapshot})).await.ok();
+        let results =
+            apis[0].post("/v1/transactions", json!({"ops": ops, "snapshot": snapshot})).await.ok();
         let mut rows = BTreeMap::new();
         for (shard, result) in ["east", "west"].iter().zip(results["results"].as_array().unwrap()) {
             for row in result["rows"].as_array().unwrap() {
-                rows.insert((shard.to_string(), row["key"].as_str().unwrap().to_owned()), row["value"].as_i64().unwrap());
+                rows.insert(
+                    (shard.to_string(), row["key"].as_str().unwrap().to_owned()),
+                    row["value"].as_i64().unwrap(),
+                );
             }
         }
         rows
@@ -79,7 +83,8 @@ async fn a_snapshot_and_the_feed_make_an_exact_copy_through_kills_and_any_replic
     let mut apply = |line: FeedLine| {
         assert_eq!(line.changes.len(), 2, "{line:?}");
         for change in line.changes {
-            let (step, value) = (if change.shard == "east" { -1 } else { 1 }, change.value.unwrap().to().unwrap());
+            let (step, value) =
+                (if change.shard == "east" { -1 } else { 1 }, change.value.unwrap().to().unwrap());
             let before = copy.insert((change.shard, change.key.unwrap()), value);
             assert_eq!(before.unwrap_or(0) + step, value);
         }
@@ -98,7 +103,8 @@ async fn a_snapshot_and_the_feed_make_an_exact_copy_through_kills_and_any_replic
     cluster.wait_healthy().await;
     // It locks every key, so it comes after every transfer.
     let scans = ["east", "west"].map(|shard| json!({"op": "scan", "table": "t", "shard": shard}));
-    let mut last = json!({"ops": [scans[0], scans[1], {"op": "put", "table": "end", "key": "", "value": 0}]});
+    let mut last =
+        json!({"ops": [scans[0], scans[1], {"op": "put", "table": "end", "key": "", "value": 0}]});
     last = apis[0].post("/v1/transactions", last).await.ok();
     let mut changes = feed(&apis[4]).after(cursor);
     loop {
@@ -108,8 +114,13 @@ async fn a_snapshot_and_the_feed_make_an_exact_copy_through_kills_and_any_replic
         }
         apply(line);
     }
-    let rows = last["results"].as_array().unwrap()[..2].iter().flat_map(|it| it["rows"].as_array().unwrap());
-    assert_eq!(Vec::from_iter(copy.into_values()), Vec::from_iter(rows.map(|it| it["value"].as_i64().unwrap())));
+    let rows = last["results"].as_array().unwrap()[..2]
+        .iter()
+        .flat_map(|it| it["rows"].as_array().unwrap());
+    assert_eq!(
+        Vec::from_iter(copy.into_values()),
+        Vec::from_iter(rows.map(|it| it["value"].as_i64().unwrap()))
+    );
 }
 
 #[tokio::test]
@@ -151,7 +162,9 @@ async fn every_kind_of_commit_is_one_line_in_the_order_made_and_nothing_else_is(
         }
         assert_eq!(changes.next().await.unwrap().changes, []);
     }
-    let printed = site.cli(&east, &["changes", "--after", &start.cursor, "--table", "u", "--limit", "1"]).await;
+    let printed = site
+        .cli(&east, &["changes", "--after", &start.cursor, "--table", "u", "--limit", "1"])
+        .await;
     assert_eq!(serde_json::from_slice::<Value>(&printed.stdout).unwrap()["changes"], of_u);
 }
 
@@ -181,7 +194,8 @@ async fn a_branch_whose_prepare_is_purged_is_still_given_when_it_commits_after_t
 #[tokio::test]
 async fn a_cursor_that_is_malformed_foreign_or_too_old_is_refused_with_what_is_kept() {
     let (mut site, mut other_site) = (Site::new(), Site::new());
-    let ((east, _), (other, _)) = (site.two_shards(&SMALL_LOG).await, other_site.two_shards(&[]).await);
+    let ((east, _), (other, _)) =
+        (site.two_shards(&SMALL_LOG).await, other_site.two_shards(&[]).await);
     let after = async |text: &str| east.get(&format!("/v1/changes?after={text}")).await;
     let old = token(&east).await;
     purge_log(&east).await;

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
+use xashard::feed::{Cursor, Position};
 
 use crate::support::{ADMIN, APPLICATION, Api, Site, TOKENS, eventually, form, put};
 
@@ -66,6 +67,9 @@ fn cases() -> Vec<(&'static str, &'static str, Value, &'static str)> {
         ("GET /v1/tables/{table}/keys", "/v1/tables/t/keys?snapshot=true&shard=west", none(), "rt"),
         ("GET /v1/tables/{table}/keys", "/v1/tables/u/keys?snapshot=true", none(), "rs"),
         ("POST /v1/transactions", "/v1/transactions?snapshot=true", op("get", "u", "west"), "r"),
+        ("GET /v1/changes", "/v1/changes?table=u&after=FOREIGN", none(), "r"),
+        ("GET /v1/changes", "/v1/changes?after=FOREIGN", none(), "rt"),
+        ("GET /v1/slots", "", none(), "rtswn"),
         ("POST /v1/transactions/begin", "", none(), "rtsn"),
         ("POST /v1/transactions/{id}/commit", "", none(), "rtsn"),
         ("POST /v1/transactions/{id}/rollback", "", none(), "rtsn"),
@@ -140,10 +144,13 @@ async fn every_route_with_every_kind_of_token_at_the_primary_and_through_a_repli
             let id =
                 if route.contains("{id}") { starter.begin(json!({})).await } else { String::new() };
             let path = if path.is_empty() { template } else { path };
-            let path = path.replace("{id}", &id).replace(['{', '}'], "");
+            // A feed that is taken would never end.
+            let foreign = Cursor([("gone".into(), Position::new("", 1))].into()).to_string();
+            let path =
+                path.replace("FOREIGN", &foreign).replace("{id}", &id).replace(['{', '}'], "");
             let said =
                 api.with_token(&token.to_string()).send(method, &path, body.to_string()).await;
-            let is_taken = [200, 404, 409].contains(&said.status);
+            let is_taken = [200, 404, 409, 410].contains(&said.status);
             let expected =
                 if allowed.contains(token) { is_taken } else { said.code() == "FORBIDDEN" };
             assert!(expected, "{token}: {method} {path} {body}: {}", said.text);

@@ -21,6 +21,7 @@ mod other_shards;
 mod outcomes;
 mod overload;
 mod scans;
+mod sharded;
 mod snapshots;
 mod states;
 mod support;

@@ -18,14 +18,18 @@ pub struct Followed {
 impl Followed {
     /// `entries` are those that began before the feed was last read.
     pub fn check(&self, entries: &[Entry], writers: &Writers, has_true_clocks: bool) {
-        let mut given: BTreeMap<&Item, Vec<usize>> = writers.0.keys().map(|item| (item, vec![])).collect();
+        let mut given: BTreeMap<&Item, Vec<usize>> =
+            writers.0.keys().map(|item| (item, vec![])).collect();
         let mut order = Vec::new();
         for line in &self.lines {
             let Some((number, items)) = written_by(line, writers) else { continue };
             items.iter().for_each(|item| given.entry(item).or_default().push(number));
             // An outside manager's branches each have a line.
             if entries[number].kind == Kind::Transaction {
-                assert!(items.into_iter().eq(&entries[number].writes), "#{number} is not whole in {line:?}");
+                assert!(
+                    items.into_iter().eq(&entries[number].writes),
+                    "#{number} is not whole in {line:?}"
+                );
                 order.push(number);
             }
         }
@@ -36,11 +40,20 @@ impl Followed {
         for (at, entry) in order.iter().map(|&number| &entries[number]).enumerate() {
             for (item, seen) in &entry.reads {
                 let source = seen.and_then(|writer| place.get(&writer));
-                let next = writers.after(item, *seen).first().and_then(|(_, writer)| place.get(writer));
-                assert!(source.is_none_or(|it| *it < at), "{entry:?} comes before what it read of {item:?}");
-                assert!(next.is_none_or(|it| *it >= at), "{entry:?} comes after an overwrite of {item:?}");
+                let next =
+                    writers.after(item, *seen).first().and_then(|(_, writer)| place.get(writer));
+                assert!(
+                    source.is_none_or(|it| *it < at),
+                    "{entry:?} comes before what it read of {item:?}"
+                );
+                assert!(
+                    next.is_none_or(|it| *it >= at),
+                    "{entry:?} comes after an overwrite of {item:?}"
+                );
             }
-            let is_earlier = |other: &&usize| entries[**other].acknowledged_us().is_some_and(|us| us < entry.began_us);
+            let is_earlier = |other: &&usize| {
+                entries[**other].acknowledged_us().is_some_and(|us| us < entry.began_us)
+            };
             let overtaken = order[at..].iter().find(is_earlier).filter(|_| has_true_clocks);
             assert!(overtaken.is_none(), "{entry:?} comes before #{overtaken:?}, which had ended");
         }
@@ -49,13 +62,20 @@ impl Followed {
     /// The feed goes on where the snapshot ends, and misses, repeats and invents nothing.
     fn check_key(&self, item: &Item, given: &[usize], entries: &[Entry], writers: &Writers) {
         let read = entries[self.snapshot].reads.iter().find(|(read, _)| read == item);
-        let due = writers.after(item, read.and_then(|(_, seen)| *seen)).iter().map(|(_, writer)| *writer);
+        let due =
+            writers.after(item, read.and_then(|(_, seen)| *seen)).iter().map(|(_, writer)| *writer);
         let mut due = Vec::from_iter(due.filter(|writer| *writer < entries.len()));
         if read.is_none() {
-            due.drain(..due.iter().position(|writer| Some(writer) == given.first()).unwrap_or(due.len()));
+            due.drain(
+                ..due.iter().position(|writer| Some(writer) == given.first()).unwrap_or(due.len()),
+            );
         }
         let holds = if self.is_complete { due == given } else { due.starts_with(given) };
-        assert!(holds, "behind snapshot #{} the feed has {given:?} for {item:?}, not {due:?}", self.snapshot);
+        assert!(
+            holds,
+            "behind snapshot #{} the feed has {given:?} for {item:?}, not {due:?}",
+            self.snapshot
+        );
     }
 }
 
@@ -65,8 +85,12 @@ fn written_by<'a>(line: &FeedLine, writers: &'a Writers) -> Option<(usize, BTree
     for change in &line.changes {
         numbers.insert(writer_of(change.value.as_ref()?.as_str().as_bytes())?);
         let key = key::join(&change.table, change.key.as_ref()?);
-        let item = writers.0.keys().find(|(shard, written)| *shard == change.shard && *written == key);
-        assert!(items.insert(item.unwrap_or_else(|| panic!("{change:?} was never committed"))), "{line:?}");
+        let item =
+            writers.0.keys().find(|(shard, written)| *shard == change.shard && *written == key);
+        assert!(
+            items.insert(item.unwrap_or_else(|| panic!("{change:?} was never committed"))),
+            "{line:?}"
+        );
     }
     assert_eq!(numbers.len(), 1, "{line:?} is of several transactions");
     numbers.pop_first().map(|number| (number, items))

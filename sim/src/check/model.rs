@@ -4,8 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
+use xashard::format::slots::{LAYOUT_KEY, Layout, system_write};
 use xashard::format::{Event, Lock, Mode, Outcome, Prepared, RowWrite, key};
+use xashard::store::parts::cleared_slots;
 use xashard::store::{Direction, State};
+use xashard_client::slots::slot_of;
 use xashard_client::{Gtrid, Xid};
 
 /// The values that each key has had, in order, each with the event that committed it.
@@ -29,6 +32,15 @@ impl Picture {
                 picture.rows.insert(key::join(table, &String::from_utf8_lossy(&name)), value);
             }
         }
+        for (table, parts) in &state.ledger.extension.sharding.parts {
+            for row in parts
+                .values()
+                .flat_map(|part| state.rows.scan_table(*part).expect("a part is read"))
+            {
+                let (name, value) = row.expect("a row is read");
+                picture.rows.insert(key::join(table, &String::from_utf8_lossy(&name)), value);
+            }
+        }
         for (xid, event) in state.ledger.prepared_set() {
             let prepared = state.ledger.branches[&xid].prepared.clone();
             picture.prepared.insert(xid, (event, prepared));
@@ -43,6 +55,7 @@ impl Picture {
 pub struct Model {
     pub picture: Picture,
     pub versions: Versions,
+    layout: Layout,
 }
 
 impl Model {
@@ -74,7 +87,11 @@ impl Model {
                 self.check_free(number, &Lock::range(keys.clone(), Mode::Exclusive));
                 self.picture.rows.retain(|key, _| !keys.contains(key));
             }
+            Event::DropSlots { version, slots } if version == self.layout.version => {
+                self.drop_slots(&slots)
+            }
             Event::Mark
+            | Event::DropSlots { .. }
             | Event::Forget(_)
             | Event::ExpireDecisions { .. }
             | Event::ResetExpiry { .. }
@@ -88,6 +105,11 @@ impl Model {
     }
 
     fn commit(&mut self, number: u64, writes: &[RowWrite]) {
+        if let Some(layout) = system_write(writes, LAYOUT_KEY).and_then(Layout::parse) {
+            self.picture.rows.retain(|key, _| layout.dropped.as_deref() != Some(key::split(key).0));
+            self.layout = layout;
+        }
+        self.drop_slots(&cleared_slots(writes));
         for (key, value) in writes {
             self.check_free(number, &Lock::key(key.clone(), Mode::Exclusive));
             if let Some(value) = value {
@@ -96,6 +118,15 @@ impl Model {
             } else {
                 self.picture.rows.remove(key);
             }
+        }
+    }
+
+    fn drop_slots(&mut self, slots: &BTreeSet<u16>) {
+        let is_dropped = |(table, key): (&str, &[u8])| {
+            self.layout.is_sharded(table) && slots.contains(&slot_of(key))
+        };
+        if !slots.is_empty() {
+            self.picture.rows.retain(|key, _| !is_dropped(key::split(key)));
         }
     }
 

@@ -31,7 +31,11 @@ async fn audit(world: Rc<World>) {
 }
 
 /// Gives the snapshot's entry in the history, and its cursor.
-pub async fn read_everything(world: &World, shards: &[&'static str], pause_ms: u64) -> Option<(usize, Cursor)> {
+pub async fn read_everything(
+    world: &World,
+    shards: &[&'static str],
+    pause_ms: u64,
+) -> Option<(usize, Cursor)> {
     let mut steps = Vec::new();
     for (shard, (table, _)) in shards.iter().flat_map(|shard| TABLES.map(|it| (*shard, it))) {
         steps.push((shard, Op::new(table, Action::Scan(Scan::default()))));

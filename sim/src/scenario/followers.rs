@@ -20,7 +20,8 @@ pub struct Following {
 pub async fn run(world: Rc<World>) -> Following {
     let shards = Vec::from_iter(world.shards.iter().map(|shard| shard.name));
     let mut following = Following { ended: Vec::new(), live: None };
-    let (client, pause_ms) = (Client { lag_ms: pick(&[0, 0, 40]), ..Client::ADMIN }, pick(&[10, 60, 400]));
+    let (client, pause_ms) =
+        (Client { lag_ms: pick(&[0, 0, 40]), ..Client::ADMIN }, pick(&[10, 60, 400]));
     while !world.healed.get() {
         sleep(fastrand::u64(..pause_ms)).await;
         let Some((_, follower)) = &mut following.live else {
@@ -29,7 +30,7 @@ pub async fn run(world: Rc<World>) -> Following {
             continue;
         };
         if chance(0.1) {
-            follower.resume();
+            follower.resume(pick(&[0, 0, 1, 3]));
         }
         let result = follower.round(client).await;
         result.as_ref().err().inspect(|error| assert_eq!(error.code, Code::Timeout, "{error}"));
@@ -52,7 +53,11 @@ impl Following {
     }
 
     fn end(&mut self, is_complete: bool) {
-        let followed = |(snapshot, follower): (usize, Follower)| Followed { snapshot, lines: follower.lines, is_complete };
+        let followed = |(snapshot, follower): (usize, Follower)| Followed {
+            snapshot,
+            lines: follower.lines,
+            is_complete,
+        };
         self.ended.extend(self.live.take().map(followed));
     }
 }

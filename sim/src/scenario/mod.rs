@@ -5,6 +5,7 @@ mod bystanders;
 mod faults;
 mod followers;
 mod manager;
+pub mod moves;
 mod programs;
 mod releases;
 mod repeats;
@@ -51,7 +52,12 @@ pub struct Report {
 }
 
 pub async fn run() -> Report {
-    let world = Rc::new(build().await);
+    run_from(pick(&[Level::ONE, Level::ONE, Level::HIGHEST])).await
+}
+
+/// No shard starts below that level.
+pub async fn run_from(lowest_level: Level) -> Report {
+    let world = Rc::new(build(lowest_level).await);
     let following = start(followers::run(world.clone()));
     work(&world).await;
     let following = following.await;
@@ -63,7 +69,9 @@ pub async fn run() -> Report {
     let history = world.history.borrow();
     let writers = history.check(world.shards.iter().map(|shard| (shard.name, shard.audit())));
     let has_true_clocks = world.is_calm;
-    followed.iter().for_each(|it| it.check(&history.0[..entries_followed], &writers, has_true_clocks));
+    followed
+        .iter()
+        .for_each(|it| it.check(&history.0[..entries_followed], &writers, has_true_clocks));
     let mut truth = Truth::default();
     world.shards.iter().for_each(|shard| truth.learn(shard.name, shard.applied()));
     truth.check_homes_were_obeyed();
@@ -89,10 +97,9 @@ pub async fn run() -> Report {
     }
 }
 
-async fn build() -> World {
+async fn build(lowest_level: Level) -> World {
     let names = &["east", "west", "north"][..pick(&[2, 2, 3])];
     let is_calm = chance(0.1);
-    let lowest_level = pick(&[Level::ONE, Level::ONE, Level::HIGHEST]);
     let shards = join_all(names.iter().map(async |name| {
         let settings = Settings {
             segment_bytes: pick(&[1 << 10, 2 << 10, 8 << 10]),

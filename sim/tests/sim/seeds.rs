@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use xashard::format::Level;
 use xashard_sim::{scenario, simulate};
 
 fn run(seeds: Range<u64>) {
@@ -14,7 +15,7 @@ fn run(seeds: Range<u64>) {
     }
     assert!(receipts > 200, "only {receipts} requests with a key committed");
     assert!(snapshots > 200, "only {snapshots} snapshots were read");
-    assert!(lines > 500, "the feed gave only {lines} lines");
+    assert!(lines > 200, "the feed gave only {lines} lines");
 }
 
 #[test]
@@ -35,4 +36,26 @@ fn a_seed_replays_exactly() {
         assert_eq!(report(seed), on_another_thread.join().unwrap());
     }
     assert_ne!(report(0).fingerprint, report(1).fingerprint);
+}
+
+#[test]
+fn the_feed_tells_the_true_history_of_shards_at_the_highest_level() {
+    let lines = (0..30).map(|seed| {
+        println!("seed {seed}");
+        simulate(seed, async { scenario::run_from(Level::HIGHEST).await }).lines
+    });
+    let lines: usize = lines.sum();
+    assert!(lines > 400, "the feed gave only {lines} lines");
+}
+
+#[test]
+fn slots_move_through_faults_and_every_key_stays_whole() {
+    let (mut early_moves, mut audits, mut lines) = (0, 0, 0);
+    for seed in 0..24 {
+        println!("seed {seed}");
+        let report = simulate(seed, scenario::moves::run());
+        (early_moves, audits, lines) =
+            (early_moves + report.early_moves, audits + report.audits, lines + report.lines);
+    }
+    assert!(early_moves > 500 && audits > 200 && lines > 200, "{early_moves}, {audits}, {lines}");
 }

@@ -84,7 +84,9 @@ pub async fn run(remote: &Remote, mut options: Options) -> Result<()> {
         Some(shard) => shard.clone(),
         None => remote.endpoint.status().await?.shard,
     };
-    let new = NewSnapshot::new(Some(SNAPSHOT_TTL_MS), Some(vec![shard]));
+    let is_sharded =
+        remote.endpoint.slots().await.is_ok_and(|slots| slots.tables.contains(&options.table));
+    let new = NewSnapshot::new(Some(SNAPSHOT_TTL_MS), (!is_sharded).then_some(vec![shard]));
     let token = remote.endpoint.snapshot(&new).await?.token;
     options.at.snapshot = Some(token.clone());
     let exported = export(remote, &options).await;

@@ -139,6 +139,18 @@ async function showBranches() {
     hidden > 0 ? `${hidden.toLocaleString()} more: list them with xashard xa list.` : shown.length ? "" : "None.";
 }
 
+async function showSlots() {
+  /** @type {{shards: Record<string, number>, moving: ?{from: string, to: string, slots: number[]}}} */
+  const { shards, moving } = await get("v1/slots");
+  /** @param {string} shard */
+  const moves = (shard) => {
+    if (moving?.from === shard) return `${moving.slots.length} to ${moving.to}`;
+    return moving?.to === shard ? `${moving.slots.length} from ${moving.from}` : "–";
+  };
+  byId("slots").replaceChildren(...Object.entries(shards).map(([shard, count]) => row([shard, String(count), moves(shard)])));
+  byId("sharding").hidden = Object.values(shards).every((count) => count === 0);
+}
+
 async function refresh() {
   const began = performance.now();
   try {
@@ -146,12 +158,14 @@ async function refresh() {
     byId("login").hidden = true;
     byId("report").hidden = false;
     await showBranches();
+    await showSlots();
     byId("problem").hidden = true;
   } catch (error) {
     const needsToken = error instanceof Refusal && error.code === "UNAUTHORIZED";
     const cause = error instanceof Refusal ? error.message : "The replica does not answer.";
     byId("problem").textContent = needsToken && !token ? "This replica needs a token." : printable(cause);
     byId("problem").hidden = false;
+    byId("sharding").hidden = true;
     byId("branches").replaceChildren();
     byId("branches-note").textContent = "Unknown.";
     byId("login").hidden = !needsToken;

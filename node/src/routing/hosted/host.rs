@@ -11,6 +11,7 @@ use xashard_client::{Code, Error, Transaction};
 use crate::replica::RoutingState;
 use crate::routing::Served;
 use crate::routing::charging::{ChargingShards, gathering};
+use crate::slots::placement::Routes;
 
 /// How requests reach the task.
 #[derive(Clone)]
@@ -67,7 +68,7 @@ impl Inbox {
     pub async fn serve(
         &mut self,
         mut transaction: Transaction<ChargingShards>,
-        shard: &str,
+        shards: &ChargingShards,
         deadline: Instant,
         mut routing_state: watch::Receiver<RoutingState>,
     ) -> Ended {
@@ -78,7 +79,13 @@ impl Inbox {
                 let left = deadline.saturating_duration_since(Instant::now());
                 transaction.set_timeout(left + std::time::Duration::from_millis(1));
                 let served = Box::pin(gathering(async {
-                    let results = transaction.run_all(shard, ops).await.map_err(as_rollback)?;
+                    let (own, mut routes) = (&shards.0.own, Routes::new(shards.0.own.layout()));
+                    let results =
+                        match ops.iter().any(|full| routes.layout.is_sharded(&full.op.table)) {
+                            true => routes.run_in(&mut transaction, shards, &own.shard, ops).await,
+                            false => transaction.run_all(&own.shard, ops).await,
+                        };
+                    let results = results.map_err(as_rollback)?;
                     Ok(Answer { results: Some(results), ..Answer::default() })
                 }));
                 let served = served.await;

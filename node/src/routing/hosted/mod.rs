@@ -82,8 +82,15 @@ impl Hosted {
         self.check(id, requester)?;
         // What is refused here leaves the transaction as it was.
         let (ops, scans) = FullOp::split(ops);
-        validate::ops_of_all_shards(&ops, &scans)?;
-        requester.conditions.grant.iter().try_for_each(|grant| grant.check_ops(&ops))?;
+        validate::no_system_ops(&ops).and(validate::ops_of_all_shards(&ops, &scans))?;
+        if let Some(grant) = &requester.conditions.grant {
+            grant.check_ops(&ops)?;
+            // Slots may move while the ops run.
+            let layout = self.shards.own.layout();
+            if ops.iter().any(|op| op.shard.is_none() && layout.is_sharded(&op.table)) {
+                self.shards.names().iter().try_for_each(|shard| grant.check_shard(shard))?;
+            }
+        }
         let ops = FullOp::join(ops, &scans);
         let ask = |primary: Endpoint| {
             // Only the primary knows how long it may wait. The loss of that ends the forward.
@@ -182,11 +189,12 @@ impl Hosted {
         let (host, mut inbox) =
             Host::new(requester.conditions.grant.as_ref().map(|it| it.name.clone()));
         table.hosts.insert(gtrid.clone(), host);
-        let (table, own, deadline) =
-            (self.table.clone(), self.shards.own.clone(), Instant::now() + life);
+        let (table, shards, deadline) =
+            (self.table.clone(), ChargingShards(self.shards.clone()), Instant::now() + life);
         tokio::spawn(async move {
-            let ended =
-                inbox.serve(transaction, &own.shard, deadline, own.handle.routing_state()).await;
+            let ended = inbox
+                .serve(transaction, &shards, deadline, shards.0.own.handle.routing_state())
+                .await;
             lock(&table).hosts.remove(&gtrid);
             if let Some(code) = ended.rollback_code {
                 lock(&table).remember(gtrid, code);

@@ -143,7 +143,7 @@ fn shards_of(ops: &[Op], default: &str) -> BTreeSet<String> {
 }
 
 /// Also gives the one op of a plain read.
-fn as_ops(request: Request) -> Result<(Vec<Op>, Option<Op>), Error> {
+pub(super) fn as_ops(request: Request) -> Result<(Vec<Op>, Option<Op>), Error> {
     let op = match request {
         Request::Transact(transact) => return Ok((transact.ops, None)),
         Request::Get { table, key, consistency: Consistency::Linearizable } => Op::get(table, key),
@@ -155,7 +155,7 @@ fn as_ops(request: Request) -> Result<(Vec<Op>, Option<Op>), Error> {
     Ok((vec![op.clone()], Some(op)))
 }
 
-fn as_reply(mut results: Vec<OpResult>, single: Option<Op>) -> Result<Reply, Error> {
+pub(super) fn as_reply(mut results: Vec<OpResult>, single: Option<Op>) -> Result<Reply, Error> {
     let Some(op) = single else {
         return Ok(Answer { results: Some(results), ..Answer::default() }.into());
     };

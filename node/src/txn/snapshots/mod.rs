@@ -12,6 +12,7 @@ mod view;
 
 use std::cell::Cell;
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use anyhow::Result;
 use xashard_client::limits::SNAPSHOT_EVENT_ROWS;
@@ -25,8 +26,10 @@ use self::view::Past;
 pub use self::view::View;
 use super::ops::{Effort, LOOKUP_EFFORT};
 use super::{Now, require_level};
-use crate::format::{Event, Ledger, Level, Logged, Outcome, RowWrite};
+use crate::format::slots::{LAYOUT_KEY, Layout, SYSTEM_TABLE, is_copy, system_write};
+use crate::format::{Event, Ledger, Level, Logged, Outcome, RowWrite, key};
 use crate::store::State;
+use crate::store::parts::cleared_slots;
 
 /// How long choosing an instant may take.
 const CHOOSING_MS: u64 = 15_000;
@@ -56,7 +59,8 @@ impl Snapshots {
     pub fn before_apply(&mut self, event: &Event, state: &State, now: Now) -> Result<Effort> {
         let Some(newest) = self.pins.newest() else { return Ok(0) };
         let (ledger, number) = (&state.ledger, state.ledger.applied + 1);
-        let writes = writes_of(event, ledger);
+        // No snapshot shows a slot's rows at a shard before that owns the slot.
+        let writes = Some(writes_of(event, ledger)).filter(|it| !is_copy(it)).unwrap_or_default();
         // Reading so many rows, perhaps from disk, would hold up the writers.
         if writes.len() > SNAPSHOT_EVENT_ROWS {
             self.pins = Pins::default();
@@ -66,8 +70,8 @@ impl Snapshots {
         if is_choosing {
             self.journal.record(event, ledger, now.wall_ms());
         }
-        if let Event::DropTable(table) = event {
-            self.undo.keep_drop(number, table);
+        for table in emptied_tables(event, writes, ledger) {
+            self.undo.keep_drop(number, &table);
         }
         let mut effort = 0;
         for (key, _) in writes {
@@ -107,10 +111,26 @@ impl Snapshots {
             ));
         };
         if self.undo.was_dropped_after(table, *event) {
-            return Err(gone(&format!("has lost table {table:?}, which was dropped")));
+            return Err(gone(&format!(
+                "has lost table {table:?}, which was dropped or had slots moved back here"
+            )));
         }
         let past = Past { undo: &self.undo, event: *event, committed, passed: &self.passed };
-        Ok(View { state, past: Some(past) })
+        Ok(View { state, slots: None, past: Some(past) })
+    }
+
+    /// The present layout, or a snapshot's. One that is gone is refused at its first op.
+    pub fn layout(&self, id: Option<SnapshotId>, state: &State) -> Result<Arc<Layout>> {
+        let Some(Ok(view)) = id.map(|id| self.view(id, SYSTEM_TABLE, state)) else {
+            return Ok(if id.is_some() { Arc::default() } else { state.ledger.layout().clone() });
+        };
+        let row = view.get(&key::join(SYSTEM_TABLE, LAYOUT_KEY))?;
+        Ok(Arc::new(row.and_then(|row| Layout::parse(&row)).unwrap_or_default()))
+    }
+
+    /// Whether a snapshot may be of the state before that event.
+    pub fn reach_before(&self, event: u64) -> bool {
+        self.pins.oldest().is_some_and(|oldest| oldest < event)
     }
 
     /// What steps and scans have taken since the last call.
@@ -255,7 +275,32 @@ fn mark(ledger: &Ledger, now: Now) -> Result<Mark, Error> {
     Ok(Mark { last: ledger.lineage.gtid(ledger.applied), wall_ms: now.wall_ms(), prepared })
 }
 
-fn writes_of<'a>(event: &'a Event, ledger: &'a Ledger) -> &'a [RowWrite] {
+/// The tables of which the event removes rows that no write names.
+fn emptied_tables(event: &Event, writes: &[RowWrite], ledger: &Ledger) -> Vec<String> {
+    if let Event::DropTable(table) = event {
+        return vec![table.clone()];
+    }
+    let Some(layout) = system_write(writes, LAYOUT_KEY).and_then(Layout::parse) else {
+        return Vec::new();
+    };
+    let cleared = cleared_slots(writes);
+    let has_cleared = |table: &String| {
+        ledger
+            .extension
+            .sharding
+            .parts
+            .get(table)
+            .is_some_and(|parts| cleared.iter().any(|slot| parts.contains_key(slot)))
+    };
+    let emptied = ledger
+        .layout()
+        .tables
+        .iter()
+        .filter(|(name, it)| layout.tables.get(*name) != Some(it) || has_cleared(name));
+    emptied.map(|(name, _)| name.clone()).collect()
+}
+
+pub(super) fn writes_of<'a>(event: &'a Event, ledger: &'a Ledger) -> &'a [RowWrite] {
     match event {
         Event::CommitOnePhase { writes, .. } | Event::CommitWithReceipt { writes, .. } => writes,
         Event::Finish { xid, outcome: Outcome::Committed, .. } => {

@@ -5,16 +5,20 @@ use std::ops::Range;
 
 use anyhow::Result;
 use bytes::Bytes;
+use xashard_client::slots::slot_of;
 
 use super::pins::Rows;
 use super::undo::Undo;
 use crate::format::key;
-use crate::store::engine::RowIter;
+use crate::store::engine::{Change, RowIter};
+use crate::store::parts::SlotScan;
 use crate::store::{Direction, State, overlay};
 
 #[derive(Clone, Copy)]
 pub struct View<'a> {
-    pub(super) state: &'a State,
+    pub state: &'a State,
+    /// For a sharded table, the slots whose rows it shows.
+    pub(super) slots: Option<&'a SlotScan>,
     pub(super) past: Option<Past<'a>>,
 }
 
@@ -29,10 +33,17 @@ pub(super) struct Past<'a> {
 
 impl<'a> View<'a> {
     pub fn present(state: &'a State) -> Self {
-        Self { state, past: None }
+        Self { state, slots: None, past: None }
+    }
+
+    pub fn of_slots(self, slots: Option<&'a SlotScan>) -> Self {
+        Self { slots, ..self }
     }
 
     pub fn get(self, key: &[u8]) -> Result<Option<Bytes>> {
+        if self.slots.is_some_and(|slots| !slots.has(slot_of(key::split(key).1))) {
+            return Ok(None);
+        }
         let earlier = self.past.and_then(|Past { undo, event, committed, .. }| {
             committed.get(key).or_else(|| undo.get(key, event))
         });
@@ -41,13 +52,18 @@ impl<'a> View<'a> {
 
     /// The rows of a range within one table, by the user's keys.
     pub fn scan(self, keys: &Range<Bytes>, direction: Direction) -> Result<RowIter<'a>> {
-        let rows = self.state.scan(keys, direction)?;
+        let rows = match self.slots {
+            Some(slots) => slots.rows(self.state, keys, direction),
+            None => self.state.scan(keys, direction)?,
+        };
         let Some(Past { undo, event, committed, passed }) = self.past else { return Ok(rows) };
         let count = move || passed.update(|passed| passed + 1);
         let undone = direction.along(undo.changes(keys.clone(), event)).inspect(move |_| count());
-        let rows = overlay(undone.flatten(), rows, direction);
+        let is_shown =
+            move |(key, _): &Change<'_>| self.slots.is_none_or(|slots| slots.has(slot_of(key)));
+        let rows = overlay(undone.flatten().filter(is_shown), rows, direction);
         let committed = direction.along(committed.range(keys.clone())).inspect(move |_| count());
         let committed = committed.map(|(key, value)| (key::split(key).1, value.as_deref()));
-        Ok(overlay(committed, rows, direction))
+        Ok(overlay(committed.filter(is_shown), rows, direction))
     }
 }
