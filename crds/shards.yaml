@@ -43,6 +43,14 @@ spec:
       name: Level
       priority: 1
       type: integer
+    - jsonPath: .status.slots
+      name: Slots
+      priority: 1
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Balanced")].reason
+      name: Balance
+      priority: 1
+      type: string
     name: v1alpha1
     schema:
       openAPIV3Schema:
@@ -87,7 +95,7 @@ spec:
                 type: string
               jobResources:
                 description: |-
-                  Of the container of each resolution and restore Job. The default is a small request, with a
+                  Of the container of each resolution, restore and rebalance Job. The default is a small request, with a
                   small limit on whatever the replicas have a limit on.
                 nullable: true
                 properties:
@@ -145,6 +153,30 @@ spec:
                   A change restarts the pods one at a time.
                 type: object
                 x-kubernetes-preserve-unknown-fields: true
+              rebalancing:
+                default:
+                  enabled: true
+                description: How the operator moves slots. The strictest setting of any Shard holds for the namespace.
+                properties:
+                  enabled:
+                    default: true
+                    description: Moves slots until each Shard has its share. Turning it off stops a move that is under way.
+                    type: boolean
+                  maxPauseMs:
+                    description: How long the writers of moving slots may be held up. Raise it if moves keep failing for that.
+                    format: int32
+                    maximum: 60000.0
+                    minimum: 2.0
+                    nullable: true
+                    type: integer
+                  rowsPerSecond:
+                    description: The most rows to copy in a second. The default is that of `xashard rebalance`.
+                    format: int32
+                    maximum: 2147483647.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                type: object
               replicas:
                 default: 3
                 description: 1, 3, 5 or 7. A shard of 2N+1 replicas keeps serving with N of them gone.
@@ -398,6 +430,13 @@ spec:
                 required:
                 - size
                 type: object
+              weight:
+                default: 1
+                description: Its share of the sharded tables' slots, beside the other Shards' weights. 0 drains it.
+                format: int32
+                maximum: 1024.0
+                minimum: 0.0
+                type: integer
             required:
             - storage
             type: object
@@ -409,6 +448,7 @@ spec:
                 description: |-
                   Available: a primary serves. Ready: all replicas are healthy and match the spec; if they
                   do not, the message says what is being waited for. Upgradable: spec.level could raise the shard.
+                  Balanced, if there is a sharded table: it owns its share of the slots.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -502,6 +542,11 @@ spec:
               selector:
                 description: Selects the pods.
                 type: string
+              slots:
+                description: How many of the 1,024 slots it owns, if there is a sharded table.
+                format: int32
+                nullable: true
+                type: integer
               supportedLevels:
                 description: What the images that lately ran this shard support. No pod is given one that is too old.
                 items:

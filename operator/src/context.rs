@@ -14,6 +14,7 @@ use crate::metrics::Metrics;
 use crate::names::{MOST_REPLICAS, namespace};
 use crate::namespace_shards::NamespaceShards;
 use crate::probe::Probes;
+use crate::slots::Balance;
 use crate::timers::Timers;
 
 pub struct Context {
@@ -21,6 +22,8 @@ pub struct Context {
     pub writer: Writer,
     pub caches: Caches,
     pub metrics: Metrics,
+    /// Held to start a mover, and to see that there is none before a Shard goes.
+    pub movers: tokio::sync::Mutex<()>,
     memories: Mutex<HashMap<ShardKey, Arc<Memory>>>,
     /// What was applied for each Archive, by its namespace and name.
     archives: Mutex<HashMap<(String, String), SharedApplied>>,
@@ -55,6 +58,8 @@ pub struct Notes {
     /// How many branches stood prepared when they were last counted, and when to list them again.
     pub standing_branches: Option<usize>,
     pub next_listing: Option<Instant>,
+    /// What was last found of its slots.
+    pub balance: Option<Balance>,
     /// By the uid of its claim: since when a replica has been lost.
     pub lost: Timers,
     /// By its name: since when a replica has been out of the `-rw` Service.
@@ -76,6 +81,7 @@ impl Context {
             writer,
             caches,
             metrics,
+            movers: Default::default(),
             memories: Mutex::default(),
             archives: Mutex::default(),
             shards_by_namespace: Mutex::default(),

@@ -19,7 +19,7 @@ use crate::crd::{Archive, Shard, XaResolution};
 use crate::health::Health;
 use crate::metrics::Metrics;
 use crate::names::namespace;
-use crate::{archive, keys, resolution, shard};
+use crate::{archive, keys, resolution, shard, slots};
 
 /// Whatever a reconcile waits for, it gives way to the next after this long.
 const RECONCILE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -90,6 +90,7 @@ async fn lead(context: Arc<Context>) {
         follow.run(context.clone()),
         manage.run(context.clone()),
         resolve.run(context.clone()),
+        slots::run(context.clone()),
         keys::run(context),
     );
 }

@@ -22,6 +22,7 @@ mod resolution;
 mod run;
 mod server;
 mod shard;
+mod slots;
 mod timers;
 
 use std::fs;

@@ -9,6 +9,7 @@ pub struct Metrics {
     pub failovers: IntCounterVec,
     pub resolutions: IntCounterVec,
     pub shard_ready: IntGaugeVec,
+    pub shard_balanced: IntGaugeVec,
     pub archive_ready: IntGaugeVec,
     pub active: IntGauge,
 }
@@ -21,6 +22,8 @@ impl Metrics {
         };
         let shard = ["namespace", "shard"];
         let ready = Opts::new("shard_ready", "Whether the Shard's Ready condition is true.");
+        let balanced =
+            Opts::new("shard_balanced", "0 while the Shard's Balanced condition is false.");
         let archive = Opts::new("archive_ready", "Whether the Archive's Ready condition is true.");
         let archive_ready = IntGaugeVec::new(archive, &["namespace", "archive"])?;
         let resolutions = counter("resolutions_total", "XaResolutions that ended.", &["result"])?;
@@ -30,7 +33,7 @@ impl Metrics {
         for result in ["succeeded", "failed"] {
             resolutions.with_label_values(&[result]).reset();
         }
-        for kind in ["status", "shard", "resolution", "keys", "archive"] {
+        for kind in ["status", "shard", "resolution", "keys", "archive", "slots"] {
             reconciles.with_label_values(&[kind, "ok"]).reset();
             reconciles.with_label_values(&[kind, "error"]).reset();
         }
@@ -39,6 +42,7 @@ impl Metrics {
             failovers: counter("failovers_total", "Changes of primary not asked for.", &shard)?,
             resolutions,
             shard_ready: registered(&registry, IntGaugeVec::new(ready, &shard)?)?,
+            shard_balanced: registered(&registry, IntGaugeVec::new(balanced, &shard)?)?,
             archive_ready: registered(&registry, archive_ready)?,
             active: registered(&registry, active)?,
             registry,
@@ -52,6 +56,7 @@ impl Metrics {
     pub fn forget_shard(&self, namespace: &str, shard: &str) {
         // These fail only if the Shard went before it was reported.
         self.failovers.remove_label_values(&[namespace, shard]).ok();
+        self.shard_balanced.remove_label_values(&[namespace, shard]).ok();
         self.shard_ready.remove_label_values(&[namespace, shard]).ok();
     }
 }

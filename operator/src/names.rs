@@ -20,6 +20,8 @@ pub const WRITES_LABEL: &str = "xashard.io/writes";
 pub const RESOLVES_LABEL: &str = "xashard.io/resolves";
 /// On an archiver: its Archive.
 pub const ARCHIVE_LABEL: &str = "xashard.io/archive";
+/// On the Job that moves slots, and its pods: a digest of its orders.
+pub const MOVES_LABEL: &str = "xashard.io/moves";
 pub const CLIENT_LABEL: &str = "xashard.io/client";
 
 pub const REVISION_ANNOTATION: &str = "xashard.io/revision";
@@ -31,6 +33,9 @@ pub const ORIGIN_ANNOTATION: &str = "xashard.io/origin";
 /// On an XaResolution that forces outcomes: the uid of the object that was run.
 pub const RUN_ANNOTATION: &str = "xashard.io/run";
 pub const FINALIZER: &str = "xashard.io/decisions";
+
+/// One name for the namespace, so that there is one mover.
+pub const MOVER_JOB: &str = "xashard-rebalance";
 
 pub const KEYS_SECRET: &str = "xashard-keys";
 pub const CLIENT_SECRET: &str = "xashard-client";

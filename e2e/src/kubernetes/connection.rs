@@ -88,6 +88,14 @@ impl Connection {
         RUNTIME.block_on(self.endpoint.call(request))?.try_into()
     }
 
+    #[track_caller]
+    pub fn create_sharded_table(&self, table: &str) {
+        let request = http::Request::put(format!("/v1/tables/{table}"));
+        let request = request.body(r#"{"sharded": true}"#.into()).expect("the name is plain");
+        let response = RUNTIME.block_on(self.endpoint.send(request)).expect("the shard answers");
+        assert!(response.status().is_success(), "{response:?}");
+    }
+
     /// Sends the request until the shard is available for it. It must be safe to apply twice.
     #[track_caller]
     pub fn retry<T: TryFrom<Reply, Error = Error>>(&self, request: Request) -> T {

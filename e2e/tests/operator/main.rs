@@ -13,6 +13,7 @@ mod resource;
 mod restore;
 mod rolls;
 mod scaling;
+mod slots;
 mod storage;
 mod support;
 mod tokens;

@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{ForcedOutcome, ShardStatus, any_object};
+use super::{ForcedOutcome, ShardStatus, any_object, holds};
 
 /// A size or a class can be taken back for as long as no volume has it. A Shard with data whose
 /// status does not tell of its volumes may have any.
@@ -60,6 +60,13 @@ const RESTORE_RULE: &str = "has(self.archive) ? !has(self.claimName) && !has(sel
         priority = "1"
     ),
     printcolumn(name = "Level", type_ = "integer", json_path = ".status.level", priority = "1"),
+    printcolumn(name = "Slots", type_ = "integer", json_path = ".status.slots", priority = "1"),
+    printcolumn(
+        name = "Balance",
+        type_ = "string",
+        json_path = ".status.conditions[?(@.type==\"Balanced\")].reason",
+        priority = "1"
+    ),
     validation = Rule::new("size(self.metadata.name) <= 52")
         .message("the name is too long for the labels of its pods: use at most 52 characters"),
     validation = Rule::new("self.metadata.name.matches('^[a-z][a-z0-9-]*$')")
@@ -116,6 +123,13 @@ pub struct ShardSpec {
     /// When the operator replaces a replica whose node is gone or whose data is damaged.
     #[serde(default)]
     pub healing: Healing,
+    /// Its share of the sharded tables' slots, beside the other Shards' weights. 0 drains it.
+    #[serde(default = "one")]
+    #[schemars(range(min = 0, max = 1024))]
+    pub weight: i32,
+    /// How the operator moves slots. The strictest setting of any Shard holds for the namespace.
+    #[serde(default)]
+    pub rebalancing: Rebalancing,
     /// How the Services NAME-rw and NAME-ro are exposed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub services: Option<Services>,
@@ -129,7 +143,7 @@ pub struct ShardSpec {
         )
     )]
     pub certificate_names: Vec<String>,
-    /// Of the container of each resolution and restore Job. The default is a small request, with a
+    /// Of the container of each resolution, restore and rebalance Job. The default is a small request, with a
     /// small limit on whatever the replicas have a limit on.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub job_resources: Option<ResourceRequirements>,
@@ -149,6 +163,27 @@ pub struct Healing {
 impl Default for Healing {
     fn default() -> Self {
         Self { enabled: true, after_seconds: 900 }
+    }
+}
+
+#[derive(Clone, Debug, JsonSchema, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Rebalancing {
+    /// Moves slots until each Shard has its share. Turning it off stops a move that is under way.
+    pub enabled: bool,
+    /// The most rows to copy in a second. The default is that of `xashard rebalance`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = i32::MAX))]
+    pub rows_per_second: Option<i32>,
+    /// How long the writers of moving slots may be held up. Raise it if moves keep failing for that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 2, max = 60_000))]
+    pub max_pause_ms: Option<i32>,
+}
+
+impl Default for Rebalancing {
+    fn default() -> Self {
+        Self { enabled: true, rows_per_second: None, max_pause_ms: None }
     }
 }
 
@@ -306,6 +341,15 @@ impl Shard {
         self.status.as_ref()?.level.map(i32::unsigned_abs)
     }
 
+    /// How many it owned when they were last counted. Nothing without a sharded table.
+    pub fn slots(&self) -> Option<i32> {
+        self.status.as_ref()?.slots
+    }
+
+    pub fn holds(&self, condition: &str) -> bool {
+        self.status.as_ref().is_some_and(|status| holds(&status.conditions, condition))
+    }
+
     pub fn is_deleted(&self) -> bool {
         self.metadata.deletion_timestamp.is_some()
     }
@@ -327,6 +371,10 @@ impl Shard {
     pub fn image(&self) -> Option<&str> {
         self.spec.image.as_deref().or(Some(&self.status.as_ref()?.default_image))
     }
+}
+
+fn one() -> i32 {
+    1
 }
 
 fn three() -> i32 {

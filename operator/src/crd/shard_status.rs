@@ -5,6 +5,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub const AVAILABLE: &str = "Available";
+pub const BALANCED: &str = "Balanced";
 pub const READY: &str = "Ready";
 pub const UPGRADABLE: &str = "Upgradable";
 
@@ -17,6 +18,7 @@ pub struct ShardStatus {
     pub observed_generation: Option<i64>,
     /// Available: a primary serves. Ready: all replicas are healthy and match the spec; if they
     /// do not, the message says what is being waited for. Upgradable: spec.level could raise the shard.
+    /// Balanced, if there is a sharded table: it owns its share of the slots.
     pub conditions: Vec<Condition>,
     /// The pod that is primary.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -32,6 +34,9 @@ pub struct ShardStatus {
     pub selector: String,
     /// Branches that have been prepared for two seconds or more.
     pub prepared_branches: i64,
+    /// How many of the 1,024 slots it owns, if there is a sharded table.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub slots: Option<i32>,
     /// Names the shard's data. Once it is set, the shard is never initialised again.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub uid: Option<String>,

@@ -1,4 +1,4 @@
-//! The Jobs that resolve branches and restore backups and archives.
+//! The Jobs that resolve branches, move slots, and restore backups and archives.
 
 use kube::ResourceExt;
 use serde_json::{Value, json};
@@ -11,11 +11,18 @@ use super::stateful_set::claim_spec;
 use super::{archiver, metadata};
 use crate::config::Config;
 use crate::crd::{Archive, Shard, XaResolution};
-use crate::names::{APP_LABEL, CONTAINER, MANAGED_BY_LABEL, OPERATOR, RESOLVES_LABEL, SHARD_LABEL};
+use crate::names::{
+    APP_LABEL, CONTAINER, MANAGED_BY_LABEL, MOVER_JOB, MOVES_LABEL, OPERATOR, RESOLVES_LABEL,
+    SHARD_LABEL,
+};
 use crate::quantity::amount;
+use crate::slots::Orders;
 
 /// Ends a run whose pod never starts, so that the next one can.
 const RESOLUTION_DEADLINE_SECONDS: u32 = 600;
+
+/// Kubernetes deletes a mover this long after it has failed, and the next one can then start.
+const MOVER_RETRY_SECONDS: u32 = 60;
 
 /// What of the replicas' pod template a Job needs too, to run where they may.
 const PLACEMENT: [&str; 9] = [
@@ -59,6 +66,21 @@ pub fn resolution_job(
     // The operator's own image, since it reads what this one reports.
     let mut job = job(metadata, shard, config, None, &command);
     job["spec"]["activeDeadlineSeconds"] = RESOLUTION_DEADLINE_SECONDS.into();
+    job
+}
+
+/// `shard` is the one through which it reaches them all.
+pub fn mover_job(shard: &Shard, orders: &Orders, config: &Config) -> Value {
+    let mut command =
+        vec!["/xashard".into(), "rebalance".into(), format!("--url={}", shard.service_url())];
+    command.extend(orders.weights.iter().map(|(name, weight)| format!("--weight={name}={weight}")));
+    command.extend(orders.rows_per_second.map(|rows| format!("--rows-per-second={rows}")));
+    command.extend(orders.max_pause_ms.map(|pause| format!("--max-pause-ms={pause}")));
+    let labels = json!({MANAGED_BY_LABEL: OPERATOR, MOVES_LABEL: orders.digest()});
+    let mut job = job(metadata(shard, MOVER_JOB, labels), shard, config, shard.image(), &command);
+    job["spec"]["ttlSecondsAfterFinished"] = MOVER_RETRY_SECONDS.into();
+    // It may be killed at any point.
+    job["spec"]["template"]["spec"]["terminationGracePeriodSeconds"] = 2.into();
     job
 }
 

@@ -13,7 +13,7 @@ mod stateful_set;
 
 pub use archiver::{Source, archiver, archiver_policy};
 pub use budget::budget;
-pub use jobs::{archive_restore_job, resolution_job, restore_job};
+pub use jobs::{archive_restore_job, mover_job, resolution_job, restore_job};
 pub use network_policy::network_policy;
 pub use services::services;
 pub use stateful_set::{advertised_url, replica_image, revision, stateful_set};

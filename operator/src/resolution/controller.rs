@@ -15,9 +15,7 @@ use crate::cluster::{
     why_unreadable,
 };
 use crate::context::Context;
-use crate::crd::{
-    AVAILABLE, Phase, Report, Why, XaResolution, XaResolutionStatus, holds, set_condition,
-};
+use crate::crd::{AVAILABLE, Phase, Report, Why, XaResolution, XaResolutionStatus, set_condition};
 use crate::names::{
     RESOLVES_LABEL, RUN_ANNOTATION, annotation, is_owned_by, is_restored, namespace,
 };
@@ -85,7 +83,7 @@ async fn start(context: &Context, run: &XaResolution) -> anyhow::Result<XaResolu
     let Some(shard) = context.caches.shards.get(namespace(run), name) else {
         return pending(format!("there is no Shard {name} in this namespace"));
     };
-    if !shard.status.as_ref().is_some_and(|status| holds(&status.conditions, AVAILABLE)) {
+    if !shard.holds(AVAILABLE) {
         return pending(format!("waiting for shard {name} to have a primary"));
     }
     // Asked of the API server, since the cache may lack a Job that was just created.

@@ -1,5 +1,6 @@
-//! The finalizer: a Shard stays while a branch on another one needs its decisions.
+//! The finalizer: a Shard stays while it owns slots, or a branch on another one needs its decisions.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use k8s_openapi::api::apps::v1::StatefulSet;
@@ -15,6 +16,7 @@ use crate::cluster::Writer;
 use crate::context::Context;
 use crate::crd::{Shard, WhenDeleted, Why};
 use crate::names::{FINALIZER, is_being_collected, namespace, owner};
+use crate::slots;
 
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -46,8 +48,8 @@ pub async fn finish_deletion(context: &Context, view: &View) -> anyhow::Result<O
     let is_orphaned = shard.finalizers().iter().any(|finalizer| finalizer == "orphan")
         || set
             .is_some_and(|set| owner(&set).is_none() && set.metadata.deletion_timestamp.is_none());
-    if let Some(message) = dependant(context, view).await? {
-        // A foreground deletion takes the pods away at once, though their decisions are needed.
+    if let Some(message) = why_needed(context, view).await? {
+        // A foreground deletion takes the pods away at once, though they are needed.
         if !is_orphaned && !is_being_collected(shard) && !shard.spec.paused {
             provision(context, view).await?;
         }
@@ -66,14 +68,30 @@ fn is_held(shard: &Shard) -> bool {
     shard.finalizers().iter().any(|finalizer| finalizer == FINALIZER)
 }
 
-/// Neighbours that are being deleted do not count, or two Shards could wait for each other.
-async fn dependant(context: &Context, view: &View) -> anyhow::Result<Option<String>> {
+/// Nothing is needed once no neighbour stays, or two Shards could wait for each other.
+async fn why_needed(context: &Context, view: &View) -> anyhow::Result<Option<String>> {
     let shard = &view.shard;
     let mut neighbours = view.namespace_shards.all.clone();
     neighbours.retain(|it| it.uid() != shard.uid() && !it.is_deleted() && it.data_uid().is_some());
     if shard.data_uid().is_none() || neighbours.is_empty() {
         return Ok(None);
     }
+    // One that waits to be drained serves on, and its branches must still end.
+    let is_kept =
+        |it: &&Arc<Shard>| it.uid() != shard.uid() && it.is_deleted() && it.slots() > Some(0);
+    neighbours.extend(view.namespace_shards.all.iter().filter(is_kept).cloned());
+    match slots::why_needed(context, shard).await? {
+        None => dependant(context, view, &neighbours).await,
+        why => Ok(why),
+    }
+}
+
+async fn dependant(
+    context: &Context,
+    view: &View,
+    neighbours: &[Arc<Shard>],
+) -> anyhow::Result<Option<String>> {
+    let shard = &view.shard;
     let access = context.memory(shard).notes().probes.access();
     let client = Client::new(&view.namespace_shards.directory, &access)?.with_patience(PATIENCE);
     for neighbour in neighbours {

@@ -12,7 +12,7 @@ use super::origin::first_status;
 use super::status::{adopt_uid, next_status, why_deposed};
 use super::view::View;
 use crate::context::Context;
-use crate::crd::{READY, Shard, ShardStatus, Why, find_condition, holds};
+use crate::crd::{BALANCED, READY, Shard, ShardStatus, Why, find_condition, holds};
 use crate::names::namespace;
 
 /// The reasons for not being ready that need a person.
@@ -43,21 +43,26 @@ pub async fn follow(context: &Context, shard: &Shard) -> anyhow::Result<Option<D
     // Before the status, so that whoever waits for that finds the Services in order.
     let labelled = label_pods(context, &view, |_| true).await;
 
-    let (obstacle, standing) = {
+    let (obstacle, standing, balance) = {
         let memory = context.memory(&shard);
         let notes = memory.notes();
         let unlabelled = labelled.as_ref().err().map(|it| Why::new("Blocked", format!("{it:#}")));
         let obstacle = notes.obstacle.clone().or(notes.keys_obstacle.clone()).or(unlabelled);
-        (obstacle, notes.standing_branches)
+        (obstacle, notes.standing_branches, notes.balance.clone())
     };
     let mut status = next_status(&view, obstacle, Timestamp::now());
     status.prepared_branches = standing.map_or(status.prepared_branches, |count| count as i64);
+    if let Some(balance) = balance {
+        balance.record(&mut status, Timestamp::now());
+    }
     let labels = [namespace(&shard), &shard.name_any()];
     context
         .metrics
         .shard_ready
         .with_label_values(&labels)
         .set(holds(&status.conditions, READY).into());
+    let is_balanced = status.slots.is_none() || holds(&status.conditions, BALANCED);
+    context.metrics.shard_balanced.with_label_values(&labels).set(is_balanced.into());
     context.metrics.failovers.with_label_values(&labels).inc_by(0);
 
     if old.as_ref() != Some(&status) {

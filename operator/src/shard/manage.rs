@@ -16,7 +16,7 @@ use super::view::View;
 use crate::cluster::{JobEnd, job_end};
 use crate::context::Context;
 use crate::crd::{Shard, Why};
-use crate::names::{is_owned_by, namespace};
+use crate::names::{is_being_collected, is_owned_by, namespace};
 
 const BUSY_PERIOD: Duration = Duration::from_millis(300);
 const PERIOD: Duration = Duration::from_secs(1);
@@ -57,7 +57,7 @@ struct Advanced {
 async fn advance(context: &Context, shard: &Shard) -> Advanced {
     let view = observe(context, shard).await;
     if shard.is_deleted() {
-        return Advanced { has_acted: false, obstacle: finish_deletion(context, &view).await };
+        return advance_deletion(context, &view).await;
     }
     if let Err(error) = hold(context, shard).await {
         return Advanced { has_acted: false, obstacle: Err(error) };
@@ -73,6 +73,20 @@ async fn advance(context: &Context, shard: &Shard) -> Advanced {
         Err(error) => Err(error),
     };
     Advanced { has_acted: was_step_taken, obstacle }
+}
+
+/// A drain may take days, and needs the shard kept in repair and told of new neighbours.
+async fn advance_deletion(context: &Context, view: &View) -> Advanced {
+    let (shard, obstacle) = (&view.shard, finish_deletion(context, view).await);
+    if !matches!(obstacle, Ok(Some(_))) || shard.slots().is_none() || is_being_collected(shard) {
+        return Advanced { has_acted: false, obstacle };
+    }
+    let has_acted = step(context, view).await;
+    let tended = tend_branches(context, view).await;
+    Advanced {
+        has_acted: matches!(has_acted, Ok(true)),
+        obstacle: has_acted.and(tended).and(obstacle),
+    }
 }
 
 async fn end_restore_job(context: &Context, shard: &Shard) -> anyhow::Result<()> {
