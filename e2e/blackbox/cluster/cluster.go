@@ -30,6 +30,8 @@ type Options struct {
 	Network *network.Network
 	// Credentials is a folder with tls.crt, tls.key, token and admin-token, for a secure cluster.
 	Credentials string
+	// Advertise, unless it is nil, maps a replica's address to the one at which other replicas reach it.
+	Advertise func(address string) string
 	// PortOffset lets a second cluster run on the same address.
 	PortOffset int
 	// Flags are passed on to `xashard serve`.
@@ -76,7 +78,7 @@ func (c *Cluster) introduce() {
 	directory := map[string][]string{}
 	for _, shard := range c.Shards {
 		for _, replica := range shard.Replicas {
-			directory[shard.Name] = append(directory[shard.Name], replica.URL)
+			directory[shard.Name] = append(directory[shard.Name], replica.advertised)
 		}
 	}
 	for _, shard := range c.Shards {
@@ -171,10 +173,13 @@ func (c *Cluster) addReplica(shard *Shard, name string) *Replica {
 		})
 	}
 	address = fmt.Sprintf("%s:%d", address, 7400+c.options.PortOffset+len(c.Replicas))
-	r.URL = scheme + address
+	r.URL, r.advertised = scheme+address, scheme+address
+	if c.options.Advertise != nil {
+		r.advertised = scheme + c.options.Advertise(address)
+	}
 	r.command = slices.Concat(r.command, []string{
 		c.options.Binary, "serve", "--shard", shard.Name, "--name", name, "--dir", r.Folder,
-		"--listen", address, "--advertise", r.URL,
+		"--listen", address, "--advertise", r.advertised,
 	}, flags)
 	c.Replicas = append(c.Replicas, r)
 	return r

@@ -19,9 +19,10 @@ type Replica struct {
 	Folder string
 	Host   network.Host
 
-	command []string
-	client  api.Client
-	process *process
+	advertised string
+	command    []string
+	client     api.Client
+	process    *process
 }
 
 type process struct {

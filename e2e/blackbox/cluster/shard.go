@@ -79,7 +79,7 @@ func (s *Shard) Mend() error {
 	var members []api.Object
 	var waiting error
 	for i, replica := range s.Replicas {
-		member := api.Object{"name": replica.Name, "url": replica.URL}
+		member := api.Object{"name": replica.Name, "url": replica.advertised}
 		if statuses[i].ID != "" {
 			member["id"] = statuses[i].ID
 		}

@@ -4,24 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"time"
-
-	"xashard/blackbox/cluster"
 )
-
-// figures are the repeated runs of one load.
-type figures struct{ rates, meansMs, lagsMs samples }
-
-func (f *figures) add(run cluster.Throughput) {
-	f.rates, f.meansMs = append(f.rates, run.Rate), append(f.meansMs, run.MeanMs)
-	if run.LagMs != nil {
-		f.lagsMs = append(f.lagsMs, *run.LagMs)
-	}
-}
-
-func (f figures) print(system string, clients int) {
-	f.rates.print(fmt.Sprintf("%s, clients: %d", system, clients), 0, "branches/s")
-	f.meansMs.print("  mean latency", 2, "ms")
-}
 
 type samples []float64
 
@@ -39,14 +22,15 @@ func (s samples) print(name string, decimals int, unit string) {
 	fmt.Println()
 }
 
-// printRatio compares each value with the base that was measured next to it, since the machine's speed drifts.
-func printRatio(name string, values, bases samples) {
-	var ratios samples
+// ratios compares each value with the base that was measured next to it, since the machine's speed drifts.
+func ratios(values, bases samples) (each samples) {
 	for i, value := range values {
-		ratios = append(ratios, value/bases[i])
+		each = append(each, value/bases[i])
 	}
-	ratios.print(name, 2, "times")
+	return each
 }
+
+func printRatio(name string, values, bases samples) { ratios(values, bases).print(name, 2, "times") }
 
 func secondsOf(work func()) float64 {
 	began := time.Now()

@@ -10,6 +10,7 @@ import (
 
 	"xashard/blackbox/cluster"
 	"xashard/blackbox/must"
+	"xashard/blackbox/systems"
 )
 
 // Fewer than elsewhere, since each loads all the rows twice.
@@ -17,8 +18,8 @@ const importTurns = 3
 
 // importing gives PostgreSQL and xashard the same CSV file, each time for a new table.
 func (b *bench) importing() {
-	postgres := b.startIdlePeer("postgres")
-	defer postgres.stop()
+	postgres := systems.StartPostgres(systems.Setup{Folder: b.folder}, b.postgres, 1)
+	defer postgres.Stop()
 	file := filepath.Join(b.folder, "rows.csv")
 	for _, order := range []struct {
 		name string
@@ -35,7 +36,7 @@ func (b *bench) importing() {
 				if c != nil {
 					c.Remove()
 				}
-				copied, c = postgres.copyFrom(file, b.rows), b.start(cluster.Options{})
+				copied, c = postgres.Copy(file, b.rows).Seconds(), b.start(cluster.Options{})
 				imported = b.costOf(c, "import", "rows", file)
 			})
 			copies, imports = append(copies, copied), append(imports, imported.seconds)

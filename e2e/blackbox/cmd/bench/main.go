@@ -1,4 +1,4 @@
-// Bench measures xashard beside PostgreSQL and MariaDB. e2e/bench starts it.
+// Bench measures xashard beside PostgreSQL and etcd. e2e/bench starts it.
 package main
 
 import (
@@ -17,7 +17,8 @@ import (
 
 // bench holds the options.
 type bench struct {
-	binary, baselineBinary, branchRate, credentials, folder string
+	binary, baselineBinary, postgres, credentials, folder string
+	peerOptions                                           peerOptions
 
 	seconds, longSeconds, repeats  int
 	patienceSeconds                int
@@ -31,6 +32,7 @@ type section struct {
 }
 
 var sections = []section{
+	{"peers", (*bench).peers},
 	{"rate", (*bench).rate},
 	{"tail", (*bench).tail},
 	{"transfers", (*bench).transfers},
@@ -54,14 +56,15 @@ var sections = []section{
 func main() {
 	b := &bench{}
 	flag.StringVar(&b.binary, "binary", "", "the xashard to measure")
-	flag.StringVar(&b.baselineBinary, "baseline", os.Getenv("E2E_BASELINE"), "the xashard to compare with in the section baseline")
-	flag.StringVar(&b.branchRate, "branch-rate", "", "the script that measures a peer")
+	flag.StringVar(&b.baselineBinary, "baseline", os.Getenv("E2E_BASELINE"), "the xashard to compare with in the sections baseline and peers")
+	flag.StringVar(&b.postgres, "postgres", "", "the folder of PostgreSQL's programs")
+	b.peerOptions.define()
 	flag.StringVar(&b.credentials, "credentials", "", "a folder with a certificate and tokens")
 	count(&b.seconds, "seconds", 3, "the length of one run")
 	count(&b.repeats, "repeats", 15, "how many runs a median is taken of")
 	count(&b.longSeconds, "long-seconds", 60, "how long to run where checkpoints must be included: in tail and scale")
 	count(&b.patienceSeconds, "patience-seconds", 240, "how long to spend in all on turns that the host disturbed")
-	count(&b.accounts, "accounts", 100_000, "how many accounts the branches choose from")
+	count(&b.accounts, "accounts", 100_000, "how many accounts the branches choose from, and how many records the section peers has")
 	count(&b.keys, "keys", 1_000_000, "the smaller size in the sections scale and restore; the larger is ten times that")
 	count(&b.branches, "branches", 100_000, "how many branches the section prepared leaves")
 	count(&b.rows, "rows", 1_000_000, "how many rows the section import loads")
@@ -81,9 +84,13 @@ func main() {
 	for _, name := range flag.Args() {
 		must.Hold(slices.Contains(names, name), "%q is no section: put options first, then some of %v", name, names)
 	}
-	if b.baselineBinary != "" || slices.Contains(flag.Args(), "baseline") {
+	if b.baselineBinary != "" || slices.Contains(flag.Args(), "baseline") || slices.Contains(b.peerOptions.systems, "baseline") {
 		_, err := exec.LookPath(b.baselineBinary)
 		must.Hold(err == nil, "the baseline is no program (%v): set E2E_BASELINE to another build of xashard", err)
+	}
+	if b.peerOptions.publish != "" {
+		// Now, and not after all the runs.
+		aroundTable(b.peerOptions.publish)
 	}
 
 	b.folder = must.Get(os.MkdirTemp("/var/tmp", "xashard-bench."))

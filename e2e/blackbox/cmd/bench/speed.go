@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"slices"
 
 	"xashard/blackbox/cluster"
 )
@@ -10,53 +9,32 @@ import (
 const usualClients = 64
 
 func (b *bench) rate() {
-	postgres, mariadb, c := b.startPeer("postgres"), b.startPeer("mariadb"), b.start(cluster.Options{})
-	defer postgres.stop()
-	defer mariadb.stop()
+	c := b.start(cluster.Options{})
 	defer c.Remove()
 	c.Bench(b.branchLoad(usualClients))
 	for _, clients := range []int{1, usualClients, 256} {
-		var ours, ofPostgres, ofMariadb figures
+		var rates, meansMs, lagsMs samples
 		for range b.repeats {
-			var runs [3]cluster.Throughput
-			b.undisturbed(func() {
-				runs = [3]cluster.Throughput{postgres.run(clients), c.Bench(b.branchLoad(clients)), mariadb.run(clients)}
-			})
-			ofPostgres.add(runs[0])
-			ours.add(runs[1])
-			ofMariadb.add(runs[2])
+			var run cluster.Throughput
+			b.undisturbed(func() { run = c.Bench(b.branchLoad(clients)) })
+			rates, meansMs, lagsMs = append(rates, run.Rate), append(meansMs, run.MeanMs), append(lagsMs, *run.LagMs)
 		}
-		ofPostgres.print(postgres.name, clients)
-		ofMariadb.print(mariadb.name, clients)
-		ours.print("xashard", clients)
-		faster := ofPostgres
-		if ofMariadb.rates.median() > faster.rates.median() {
-			faster = ofMariadb
-		}
-		printRatio("  rate beside the faster peer's", ours.rates, faster.rates)
-		printRatio("  latency beside the faster peer's", ours.meansMs, faster.meansMs)
-		ours.lagsMs.print("  replica lag when the load stops", 1, "ms")
+		rates.print(fmt.Sprint("Clients: ", clients), 0, "branches/s")
+		meansMs.print("  mean latency", 2, "ms")
+		lagsMs.print("  replica lag when the load stops", 1, "ms")
 	}
 }
 
+// tail runs for long enough to include checkpoints.
 func (b *bench) tail() {
-	postgres, mariadb, c := b.startPeer("postgres"), b.startPeer("mariadb"), b.start(cluster.Options{})
-	defer postgres.stop()
-	defer mariadb.stop()
+	c := b.start(cluster.Options{})
 	defer c.Remove()
-	peersMeansMs := func() samples {
-		return samples{postgres.run(usualClients).MeanMs, mariadb.run(usualClients).MeanMs}
-	}
 	load := b.branchLoad(usualClients)
 	load.Seconds = b.longSeconds
-	var before, after samples
 	var run cluster.Throughput
-	b.undisturbed(func() { before, run, after = peersMeansMs(), c.Bench(load), peersMeansMs() })
-	lowest := samples{slices.Min(slices.Concat(before, after))}
+	b.undisturbed(func() { run = c.Bench(load) })
 	samples{run.Rate}.print(fmt.Sprintf("Rate over %d s", load.Seconds), 0, "branches/s")
 	samples{run.P99Ms}.print("p99 latency", 2, "ms")
-	lowest.print("Lowest mean latency of a peer, before or after", 2, "ms")
-	printRatio("p99 beside that", samples{run.P99Ms}, lowest)
 }
 
 func (b *bench) transfers() {

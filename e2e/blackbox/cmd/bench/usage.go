@@ -24,14 +24,33 @@ func mostMemory(c *cluster.Cluster, field string) (most float64) {
 // cpuSeconds adds up the processes' own clocks. The ticks of /proc/PID/stat are too coarse for a short load.
 func cpuSeconds(replicas ...*cluster.Replica) (seconds float64) {
 	for _, replica := range replicas {
-		// The id that clock_getcpuclockid(3) gives.
-		clock := ^replica.Pid()<<3 | 2
-		var used syscall.Timespec
-		_, _, failure := syscall.Syscall(syscall.SYS_CLOCK_GETTIME, uintptr(clock), uintptr(unsafe.Pointer(&used)), 0)
+		used, failure := processorClock(replica.Pid())
 		must.Hold(failure == 0, "the processor time of %s cannot be read: %v", replica.Name, failure)
-		seconds += float64(used.Nano()) / 1e9
+		seconds += used
 	}
 	return seconds
+}
+
+// processorSeconds is of this process, and of all others in its namespace that still run.
+func processorSeconds() (own, others float64) {
+	for _, entry := range must.Get(os.ReadDir("/proc")) {
+		if pid, err := strconv.Atoi(entry.Name()); err == nil {
+			if used, _ := processorClock(pid); pid == os.Getpid() {
+				own = used
+			} else {
+				others += used
+			}
+		}
+	}
+	return own, others
+}
+
+func processorClock(pid int) (seconds float64, failure syscall.Errno) {
+	// The id that clock_getcpuclockid(3) gives.
+	clock := ^pid<<3 | 2
+	var used syscall.Timespec
+	_, _, failure = syscall.Syscall(syscall.SYS_CLOCK_GETTIME, uintptr(clock), uintptr(unsafe.Pointer(&used)), 0)
+	return float64(used.Nano()) / 1e9, failure
 }
 
 // stolenSeconds is how long the host has kept this virtual machine's processors waiting.
