@@ -51,11 +51,11 @@ exec_postgres() {
   exec setpriv --reuid=postgres --regid=postgres --clear-groups env -C / "$bin/$1" "${@:2}"
 }
 
-# Makes a self-signed certificate for the shard east, and its two tokens, in a folder.
+# Makes a self-signed certificate for the shards east and west, and two tokens, in a folder.
 make_credentials() {
   openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -days 2 -subj /CN=east \
     -addext basicConstraints=critical,CA:FALSE -addext extendedKeyUsage=serverAuth,clientAuth \
-    -addext subjectAltName=DNS:east,DNS:localhost,IP:127.0.0.1 \
+    -addext subjectAltName=DNS:east,DNS:west,DNS:localhost,IP:127.0.0.1 \
     -keyout "$1/tls.key" -out "$1/tls.crt" 2>/dev/null
   openssl rand -hex 16 >"$1/token"
   openssl rand -hex 16 >"$1/admin-token"
