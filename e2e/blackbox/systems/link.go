@@ -16,7 +16,9 @@ import (
 // Link is the network between replicas. One that is nil, or has no round trip, is plain loopback.
 type Link struct {
 	RoundTrip time.Duration
-	relays    processes
+	// Log is the file that takes what the relays print.
+	Log    string
+	relays processes
 }
 
 // To gives the address at which other replicas reach this one.
@@ -29,9 +31,8 @@ func (l *Link) To(address string) string {
 	socket := must.Get(listener.(*net.TCPListener).File())
 	defer socket.Close()
 	relay := exec.Command(beside("delay"), "-to", address, "-round-trip", l.RoundTrip.String())
-	relay.ExtraFiles, relay.Stderr = []*os.File{socket}, os.Stderr
-	must.Do(relay.Start())
-	l.relays = append(l.relays, relay)
+	relay.ExtraFiles = []*os.File{socket}
+	l.relays.start(relay, l.Log)
 	return listener.Addr().String()
 }
 

@@ -57,8 +57,8 @@ func StartPostgres(setup Setup, programs string, clients int) *Postgres {
 	must.Do(os.MkdirAll(p.folder, 0o755))
 	initdb := p.command("initdb", "--auth=trust", "--username=postgres", "--no-sync", "--no-locale", "--encoding=UTF8", p.data(0))
 	must.Get(cluster.Output(initdb[0], initdb[1:]...))
-	// PostgreSQL's own work needs a few more.
-	settings, security := fmt.Sprintf(postgresSettings, clients+20), "sslmode=disable"
+	// A standby refuses to start with fewer connections than initdb allowed.
+	settings, security := fmt.Sprintf(postgresSettings, clients+100), "sslmode=disable"
 	if setup.Credentials != "" {
 		settings += fmt.Sprintf("ssl = on\nssl_cert_file = '%s'\nssl_key_file = '%s'\n", setup.certificate(), setup.privateKey())
 		security = "sslmode=verify-ca sslrootcert=" + setup.certificate()

@@ -78,7 +78,8 @@ func (b *bench) peers() {
 	var all []comparison
 	for _, network := range o.networks {
 		for _, tls := range o.tls {
-			setup := systems.Setup{Folder: b.folder, Link: &systems.Link{RoundTrip: roundTrips[network]}, Keys: b.accounts}
+			link := &systems.Link{RoundTrip: roundTrips[network], Log: filepath.Join(b.folder, "delay.log")}
+			setup := systems.Setup{Folder: b.folder, Link: link, Keys: b.accounts}
 			setting := strings.Replace(network, "ms", " ms", 1)
 			if tls == "on" {
 				setup.Credentials, setting = b.credentials, setting+", TLS"
