@@ -33,14 +33,12 @@ random_page_cost = 1.1
 jit = off
 `
 
-// The free room in a page lets an update leave the index alone.
+// The free room in a page lets an update leave the index alone. The hot key is the account -1.
 const postgresTables = `
 create table accounts (id int primary key, balance bigint not null) with (fillfactor = 80);
 create table records (id int primary key, value text not null) with (fillfactor = 80);
-create table hot (balance bigint not null);
-insert into accounts select id, 0 from generate_series(0, %[1]d - 1) id;
-insert into records select id, rpad(lpad(id::text, %[2]d, '0') || '-0', %[3]d, '.') from generate_series(0, %[1]d - 1) id;
-insert into hot values (0)`
+insert into accounts select id, 0 from generate_series(-1, %[1]d - 1) id;
+insert into records select id, rpad(lpad(id::text, %[2]d, '0') || '-0', %[3]d, '.') from generate_series(0, %[1]d - 1) id`
 
 // Postgres is a primary with two standbys.
 type Postgres struct {
@@ -78,7 +76,7 @@ func StartPostgres(setup Setup, programs string, clients int) *Postgres {
 		p.serve(standby, "-c", fmt.Sprintf("primary_conninfo=host=%s port=%s user=postgres %s", host, port, security))
 	}
 	p.admin.query(fmt.Sprintf(postgresTables, setup.Keys, keyDigits, valueBytes))
-	p.admin.query("vacuum analyze accounts, records, hot")
+	p.admin.query("vacuum analyze accounts, records")
 	p.admin.query("checkpoint")
 	p.CatchUp()
 	return p
@@ -130,9 +128,9 @@ func (p *Postgres) CatchUp() {
 // Totals has nothing of another shard.
 func (p *Postgres) Totals() Totals {
 	return Totals{
-		Debited:  -p.number("select sum(balance) from accounts where id < %d", p.setup.Keys/2),
+		Debited:  -p.number("select sum(balance) from accounts where id >= 0 and id < %d", p.setup.Keys/2),
 		Credited: p.number("select sum(balance) from accounts where id >= %d", p.setup.Keys/2),
-		Hot:      p.number("select balance from hot"),
+		Hot:      p.number("select balance from accounts where id = -1"),
 	}
 }
 

@@ -35,7 +35,7 @@ func (c *postgresClient) prepareStatements(number int) {
 		"read":    "select value from records where id = $1",
 		"write":   "update records set value = $2 where id = $1",
 		"scan":    fmt.Sprintf("select id, value from records where id >= $1 and id < $1 + %d order by id", ScanRows),
-		"hot":     "update hot set balance = balance + 1",
+		"hot":     "update accounts set balance = balance + 1 where id = -1",
 		"begin":   "begin",
 		"debit":   "update accounts set balance = balance - 1 where id = $1",
 		"credit":  "update accounts set balance = balance + 1 where id = $1",
