@@ -147,3 +147,15 @@ async fn only_shards_restored_from_an_archive_take_it_over_and_only_once_it_is_a
         assert_eq!(value(&new, "east", "k").await, Some(expected));
     }
 }
+
+#[tokio::test]
+async fn a_shard_at_level_1_is_refused_and_nothing_is_stored() {
+    let (old, archive) =
+        (one_shard().replicas(1).arg("--level=1").start().await, Archive::new(BINARY));
+    assert_fails(
+        archive.cli("run", &["--once", "--url", &old.replicas[0].url]).await,
+        1,
+        "level 2",
+    );
+    assert_eq!(objects(Path::new(&archive.place)), [] as [PathBuf; 0]);
+}

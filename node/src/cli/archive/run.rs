@@ -52,7 +52,7 @@ pub async fn run(remote: &Remote, options: Options) -> Result<()> {
     }
     let source = Source::new(remote.endpoint.clone(), remote.access.clone())?;
     let schedule = Schedule { base_every, retain, is_once: once };
-    let mut archiver = Archiver::new(source, destination.clone(), schedule, |text| note(text));
+    let mut archiver = Archiver::new(source, destination.clone(), schedule, note);
     let work = async {
         match read_only {
             true => watch(&destination, &monitor).await,
