@@ -9,6 +9,7 @@ pub mod moves;
 mod programs;
 mod releases;
 mod repeats;
+mod restores;
 mod upkeep;
 mod world;
 
@@ -45,6 +46,8 @@ pub struct Report {
     pub snapshots: usize,
     /// Of the feed, with changes.
     pub lines: usize,
+    /// From an archive, to a time.
+    pub restores: usize,
     pub events: usize,
     pub simulated_ms: u64,
     /// Of every event in the logs, and of the randomness that was used up.
@@ -59,13 +62,16 @@ pub async fn run() -> Report {
 pub async fn run_from(lowest_level: Level) -> Report {
     let world = Rc::new(build(lowest_level).await);
     let following = start(followers::run(world.clone()));
+    let archive = start(restores::keep(world.clone()));
     work(&world).await;
+    let archive = archive.await;
     let following = following.await;
     check_recovery(&world).await;
     // From here on the feed is not read, so the next writes are none of its business.
     let (followed, entries_followed) = (following.finish().await, world.history.borrow().0.len());
     check_minority_loss(&world).await;
     check_collection(&world).await;
+    let restores = archive.restore_at_random(&world);
     let history = world.history.borrow();
     let writers = history.check(world.shards.iter().map(|shard| (shard.name, shard.audit())));
     let has_true_clocks = world.is_calm;
@@ -89,8 +95,10 @@ pub async fn run_from(lowest_level: Level) -> Report {
             .0
             .iter()
             .filter(|it| it.kind == Kind::Snapshot && !it.reads.is_empty())
-            .count(),
+            .count()
+            - restores,
         lines: followed.iter().map(|it| it.lines.len()).sum(),
+        restores,
         events: records.len(),
         simulated_ms: clock::now_us() / MS,
         fingerprint: hasher.finish() ^ fastrand::u64(..),

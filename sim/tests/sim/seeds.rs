@@ -7,14 +7,17 @@ use xashard_sim::{scenario, simulate};
 
 fn run(seeds: Range<u64>) {
     let (mut receipts, mut snapshots, mut lines) = (0, 0, 0);
+    let mut restores = 0;
     for seed in seeds {
         println!("seed {seed}");
         let report = simulate(seed, scenario::run());
         (receipts, snapshots) = (receipts + report.receipts, snapshots + report.snapshots);
+        restores += report.restores;
         lines += report.lines;
     }
     assert!(receipts > 200, "only {receipts} requests with a key committed");
     assert!(snapshots > 200, "only {snapshots} snapshots were read");
+    assert!(restores > 80, "only {restores} restores were checked");
     assert!(lines > 200, "the feed gave only {lines} lines");
 }
 
