@@ -87,6 +87,7 @@ type Refusal struct {
 	SafeToRetry bool   `json:"safe_to_retry"`
 	LastOutcome string `json:"last_outcome"`
 	Gtrid       string `json:"gtrid"`
+	Owner       string `json:"owner"`
 }
 
 func (r *Refusal) Error() string {

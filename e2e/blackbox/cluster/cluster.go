@@ -26,6 +26,8 @@ type Options struct {
 	Folder string
 	// East and West are the shards' numbers of replicas. West may be 0.
 	East, West int
+	// MoreShards come after these two, and are as large as east.
+	MoreShards int
 	// Network gives each replica a host of its own. Without it they share the loopback address.
 	Network *network.Network
 	// Credentials is a folder with tls.crt, tls.key, token and admin-token, for a secure cluster.
@@ -38,7 +40,7 @@ type Options struct {
 	Flags []string
 }
 
-// Cluster is the shard east and perhaps the shard west.
+// Cluster is the shard east, and perhaps west and more.
 type Cluster struct {
 	East, West *Shard
 	Shards     []*Shard
@@ -58,6 +60,9 @@ func Start(options Options) *Cluster {
 	c.East = c.addShard("east", options.East)
 	if options.West > 0 {
 		c.West = c.addShard("west", options.West)
+	}
+	for number := range options.MoreShards {
+		c.addShard(fmt.Sprintf("shard%02d", number), options.East)
 	}
 	for _, shard := range c.Shards {
 		for _, replica := range shard.Replicas {

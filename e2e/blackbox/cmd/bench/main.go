@@ -44,6 +44,10 @@ var sections = []section{
 	{"archive", (*bench).archive},
 	{"restore", (*bench).restore},
 	{"import", (*bench).importing},
+	{"routing", (*bench).routing},
+	{"moves", (*bench).moves},
+	{"move-size", (*bench).moveSize},
+	{"traffic", (*bench).traffic},
 	{"idle", (*bench).idle},
 	{"scale", (*bench).scale},
 	{"prepared", (*bench).prepared},
@@ -65,9 +69,9 @@ func main() {
 	count(&b.longSeconds, "long-seconds", 60, "how long to run where checkpoints must be included: in tail and scale")
 	count(&b.patienceSeconds, "patience-seconds", 240, "how long to spend in all on turns that the host disturbed")
 	count(&b.accounts, "accounts", 100_000, "how many accounts the branches choose from, and how many records the section peers has")
-	count(&b.keys, "keys", 1_000_000, "the smaller size in the sections scale and restore; the larger is ten times that")
+	count(&b.keys, "keys", 1_000_000, "the smaller size in the sections scale, restore and move-size; the larger is ten times that")
 	count(&b.branches, "branches", 100_000, "how many branches the section prepared leaves")
-	count(&b.rows, "rows", 1_000_000, "how many rows the section import loads")
+	count(&b.rows, "rows", 1_000_000, "how many rows the sections import and moves load")
 	count(&b.keptKeys, "kept-keys", 200_000, "the smaller number of idempotency keys in the section kept; the larger is ten times that")
 	count(&b.size, "size", 300, "the number of clients in the sections abandoned, growth and crowds; the last two also run ten times that")
 	var names []string

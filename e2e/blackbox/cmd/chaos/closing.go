@@ -21,17 +21,21 @@ func prepareOutsideBranches(c *cluster.Cluster) {
 	}
 }
 
+func commitOutside(c *cluster.Cluster, shard *cluster.Shard, xid string) {
+	untilDone("the outside branch's commit", func() api.Outcome {
+		err := c.Client.Call("POST", shard.Primary().URL+"/v1/xa/"+xid+"/commit", nil, nil)
+		if api.HasCode(err, "XAER_NOTA") {
+			return api.Done // An earlier try committed it, or else its write is found missing.
+		}
+		return outcomeOf(err)
+	})
+}
+
 // finishBranches commits the outside branches, sweeps, and checks that no branch is left.
 func finishBranches(c *cluster.Cluster) {
 	for _, shard := range c.Shards {
 		url := shard.Primary().URL
-		untilDone("the outside branch's commit", func() api.Outcome {
-			err := c.Client.Call("POST", url+"/v1/xa/"+outsideXid+"/commit", nil, nil)
-			if api.HasCode(err, "XAER_NOTA") {
-				return api.Done // An earlier try committed it, or else the read below fails.
-			}
-			return outcomeOf(err)
-		})
+		commitOutside(c, shard, outsideXid)
 		var value int64
 		c.Insist("GET", api.KeyURL(url, outsideWrite.Table, outsideWrite.Key), nil, &value)
 		must.Hold(value == outsideValue, "the outside branch of %s wrote %d", shard.Name, value)

@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	clients = 18
+	clients = 24
 	// answerWait is short enough that a stopped replica does not hold all clients for long.
 	answerWait = 2 * time.Second
 )

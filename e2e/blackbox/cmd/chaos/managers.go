@@ -29,6 +29,7 @@ type managers struct {
 }
 
 type use struct {
+	shard      *cluster.Shard
 	xid, order string
 	outcome    api.Outcome
 	heard      []history.Statement
@@ -41,7 +42,7 @@ func newManagers(c *cluster.Cluster) *managers {
 }
 
 func (m *managers) step(client int, random *rand.Rand) api.Outcome {
-	u := &use{xid: fmt.Sprintf("manager-%d-%d", client, m.names[client]), outcome: api.Refused}
+	u := &use{shard: m.cluster.East, xid: fmt.Sprintf("manager-%d-%d", client, m.names[client]), outcome: api.Refused}
 	op := api.Op{Op: "get", Table: orderTable, Key: orderPrefix}
 	if random.IntN(5) > 0 {
 		m.mutex.Lock()
@@ -112,7 +113,7 @@ func (m *managers) insist(u *use, verb string, body api.Object, random *rand.Ran
 }
 
 func (m *managers) send(u *use, verb string, body api.Object, random *rand.Rand) error {
-	via, asked := pick(random, m.cluster.East.Replicas), time.Now()
+	via, asked := pick(random, u.shard.Replicas), time.Now()
 	_, err := m.client.XA(via.URL, u.xid, verb, body)
 	u.mayHaveStragglers = outcomeOf(err) == api.Unknown || u.mayHaveStragglers
 	if refusal := (*api.Refusal)(nil); errors.As(err, &refusal) && refusal.LastOutcome != "" {
