@@ -28,7 +28,7 @@ var (
 	faults = map[string]fault{
 		"kill": kill, "kill-shard": killShard, "terminate": terminate, "pause": pause, "switchovers": switchovers,
 		"partition": partition, "deafen": deafen, "mute": mute, "split-shards": splitShards, "lose-packets": losePackets,
-		"slow-links": slowLinks, "slow-clients": slowClients, "kill-coordinator": killCoordinator,
+		"slow-links": slowLinks, "slow-clients": slowClients, "kill-coordinator": killCoordinator, "kill-in-move": killInMove,
 		"wipe": wipe, "leave-behind": leaveBehind, "flip-bit": flipBit, "flip-key": flipKey,
 	}
 )
@@ -179,4 +179,23 @@ func killCoordinator(n *nemesis, _ *cluster.Shard) {
 	}
 	log.Printf("SIGKILL the coordinator %s; a prepared branch waits: %t", victim.Name, stalled)
 	cluster.Stop(syscall.SIGKILL, victim)
+}
+
+// killInMove strikes a primary, or all replicas, shortly after some slots have changed hands and while more are moving.
+func killInMove(n *nemesis, shard *cluster.Shard) {
+	victims, delay := n.cluster.Replicas, between(n.random, 0, 300*time.Millisecond)
+	if n.random.IntN(2) == 0 {
+		victims = []*cluster.Replica{n.primaries[shard]}
+	}
+	before := n.cluster.Owners(shard)
+	must.Eventually("slots to move", func() error {
+		layout, err := n.cluster.Client.Layout(n.primaries[shard].URL)
+		if err == nil && (layout.Moving == nil || must.Get(layout.Owners()) == before) {
+			return fmt.Errorf("%s has %+v", shard.Name, layout)
+		}
+		return err
+	})
+	time.Sleep(delay)
+	n.announce("in a move, SIGKILL", victims...)
+	cluster.Stop(syscall.SIGKILL, victims...)
 }

@@ -69,10 +69,10 @@ func openWallets(c *cluster.Cluster, managers *managers) *wallets {
 
 func (w *wallets) step(_ int, random *rand.Rand) api.Outcome {
 	via := pick(random, w.cluster.Replicas)
-	switch choice := random.IntN(16); {
-	case choice < 2:
-		return w.audit(via, choice == 0)
+	switch choice := random.IntN(24); {
 	case choice < 4:
+		return w.audit(via, choice == 0)
+	case choice < 6:
 		return w.payInBranch(via, random)
 	}
 	p := w.plan(pick(random, w.slots), pick(random, w.slots), random)
