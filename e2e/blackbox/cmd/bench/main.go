@@ -23,7 +23,7 @@ type bench struct {
 	seconds, longSeconds, repeats  int
 	patienceSeconds                int
 	accounts, keys, branches, size int
-	rows, keptKeys                 int
+	rows, keptKeys, shards         int
 }
 
 type section struct {
@@ -71,6 +71,7 @@ func main() {
 	count(&b.accounts, "accounts", 100_000, "how many accounts the branches choose from, and how many records the section peers has")
 	count(&b.keys, "keys", 1_000_000, "the smaller size in the sections scale, restore and move-size; the larger is ten times that")
 	count(&b.branches, "branches", 100_000, "how many branches the section prepared leaves")
+	flag.IntVar(&b.shards, "shards", 0, "only this number of shards in the section traffic: 2, 8 or 64")
 	count(&b.rows, "rows", 1_000_000, "how many rows the sections import and moves load")
 	count(&b.keptKeys, "kept-keys", 200_000, "the smaller number of idempotency keys in the section kept; the larger is ten times that")
 	count(&b.size, "size", 300, "the number of clients in the sections abandoned, growth and crowds; the last two also run ten times that")

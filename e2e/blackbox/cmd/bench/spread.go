@@ -54,17 +54,20 @@ func (s *spread) anyRow() (slot int, key string) {
 
 // fill writes slot after slot, which is a sharded table's order on disk. A plain table gets the same rows on the same shards.
 func (s *spread) fill(table string) {
-	const writers, rowsAtOnce = 4, 5_000
+	const writers, rowsAtOnce = 4, 2_000
 	var all sync.WaitGroup
 	for writer := range writers {
 		all.Go(func() {
-			for slot := writer * api.Slots / writers; slot < (writer+1)*api.Slots/writers; slot++ {
-				for first := 0; first < s.rowsPerSlot; first += rowsAtOnce {
-					var ops []api.Op
-					for row := first; row < min(first+rowsAtOnce, s.rowsPerSlot); row++ {
-						ops = append(ops, api.Op{Op: "put", Table: table, Key: rowKey(slot, row), Value: rowValue})
+			var ops []api.Op
+			end := (writer + 1) * api.Slots / writers
+			for slot := end - api.Slots/writers; slot < end; slot++ {
+				isLastOfOwner := slot+1 == end || s.ownerURL(slot+1) != s.ownerURL(slot)
+				for row := range s.rowsPerSlot {
+					ops = append(ops, api.Op{Op: "put", Table: table, Key: rowKey(slot, row), Value: rowValue})
+					if len(ops) == rowsAtOnce || isLastOfOwner && row+1 == s.rowsPerSlot {
+						s.Insist("POST", s.ownerURL(slot)+"/v1/transactions", api.Object{"ops": ops}, nil)
+						ops = nil
 					}
-					s.Insist("POST", s.ownerURL(slot)+"/v1/transactions", api.Object{"ops": ops}, nil)
 				}
 			}
 		})

@@ -19,7 +19,11 @@ import (
 
 // traffic counts what crosses the loopback link of the run's own network, with more and more shards.
 func (b *bench) traffic() {
+	must.Hold(slices.Contains([]int{0, 2, 8, 64}, b.shards), "--shards is %d: give 2, 8 or 64", b.shards)
 	for _, shape := range []struct{ shards, replicas int }{{2, 1}, {8, 1}, {64, 1}, {2, 3}, {8, 3}} {
+		if b.shards != 0 && b.shards != shape.shards {
+			continue
+		}
 		fmt.Printf("%-44s %10s %10s\n", fmt.Sprintf("%d shards of %d", shape.shards, shape.replicas), "messages", "bytes")
 		c := cluster.Start(cluster.Options{
 			Binary: b.binary, Folder: filepath.Join(b.folder, "traffic"),
