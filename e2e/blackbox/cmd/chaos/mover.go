@@ -68,7 +68,7 @@ func (m *mover) runOnce(stopping context.Context, surplus int, random *rand.Rand
 	defer cancel()
 	via := pick(random, m.cluster.Replicas)
 	// Slow, so that rows change between their copy and the change of owner.
-	arguments := cluster.Rebalance(surplus, "--rows-per-second", "200", "--max-pause-ms", "1000", "--url", via.URL)
+	arguments := cluster.Rebalance(surplus, "--rows-per-second", "200", "--max-pause-ms", "2000", "--url", via.URL)
 	fmt.Fprintln(m.output, time.Now().UTC().Format("15:04:05.000000"), arguments)
 	command := exec.CommandContext(life, m.binary, arguments...)
 	command.Stdout, command.Stderr = m.output, m.output
