@@ -5,18 +5,21 @@ All logic is written once, as coroutines over a `Network`. `AsyncClient` gives t
 """
 
 from . import ops
-from ._blocking import Client, Snapshot, Transaction
+from ._blocking import Client, Feed, Snapshot, Transaction
 from ._client import AsyncClient
 from ._errors import (
     AccessDenied,
     ConstraintFailed,
     Error,
+    FeedGone,
     OutcomeUnknown,
     Refused,
     RolledBack,
     SnapshotGone,
     Unavailable,
 )
+from ._feed import AsyncFeed, Change, FeedLine
+from ._slots import Moving, Slots
 from ._snapshot import AsyncSnapshot
 from ._transaction import AsyncTransaction
 from .ops import Op, Page, Row
@@ -24,17 +27,24 @@ from .ops import Op, Page, Row
 __all__ = [
     "AccessDenied",
     "AsyncClient",
+    "AsyncFeed",
     "AsyncSnapshot",
     "AsyncTransaction",
+    "Change",
     "Client",
     "ConstraintFailed",
     "Error",
+    "Feed",
+    "FeedGone",
+    "FeedLine",
+    "Moving",
     "Op",
     "OutcomeUnknown",
     "Page",
     "Refused",
     "RolledBack",
     "Row",
+    "Slots",
     "Snapshot",
     "SnapshotGone",
     "Transaction",

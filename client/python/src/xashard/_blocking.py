@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterat
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar, cast
 
 from ._client import AsyncClient
+from ._feed import AsyncFeed, FeedLine
 from ._input import Ca
 from ._network import BlockingNetwork
 from ._snapshot import AsyncSnapshot
@@ -112,6 +113,38 @@ class Snapshot(_Store):
     run = _blocking(AsyncSnapshot.run)
 
 
+class Feed:
+    """An iterator that ends only when it is closed. After any exception it can be read on."""
+
+    def __init__(self, inner: AsyncFeed) -> None:
+        self._inner = inner
+
+    @property
+    def cursor(self) -> str | None:
+        """Where to go on behind all that it has given."""
+        return self._inner.cursor
+
+    def __enter__(self) -> Self:
+        _finish(self._inner.__aenter__())
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> FeedLine:
+        try:
+            return _finish(anext(self._inner))
+        except StopAsyncIteration:
+            raise StopIteration from None
+
+    def close(self) -> None:
+        """Ends the iteration, in another thread too: there at the next line."""
+        _finish(self._inner.close())
+
+
 class Client(_Store):
     """As `AsyncClient`, but each call blocks. Threads may share it."""
 
@@ -152,6 +185,7 @@ class Client(_Store):
     run = _blocking(AsyncClient.run)
     settle = _blocking(AsyncClient.settle)
     tables = _blocking(AsyncClient.tables)
+    slots = _blocking(AsyncClient.slots)
     create_table = _blocking(AsyncClient.create_table)
     drop_table = _blocking(AsyncClient.drop_table)
 
@@ -166,6 +200,12 @@ class Client(_Store):
     ) -> Snapshot:
         """One instant of all `shards` for one `with` block, kept for `ttl` seconds at most."""
         return Snapshot(self._inner.snapshot(ttl=ttl, shards=shards))
+
+    def changes(
+        self, *, after: str | None = None, table: str | None = None, heartbeats: bool = False
+    ) -> Feed:
+        """All shards' commits behind a cursor or a snapshot's token, or else from now on."""
+        return Feed(self._inner.changes(after=after, table=table, heartbeats=heartbeats))
 
     def retry(
         self,

@@ -4,13 +4,15 @@ import itertools
 import uuid
 from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, ClassVar, Literal, Self, TypeVar
-from urllib.parse import urlencode
 
 from . import _input
 from ._errors import Error, Refused
+from ._feed import AsyncFeed
 from ._network import AsyncNetwork, BlockingNetwork
 from ._replicas import Replicas
+from ._router import Router
 from ._sender import Repeat, Request, Sender
+from ._slots import Slots
 from ._snapshot import AsyncSnapshot
 from ._store import AsyncStore, Batch
 from ._transaction import AsyncTransaction, settle
@@ -50,6 +52,7 @@ class AsyncClient(AsyncStore):
         network = self._network(_input.tls_context(ca, bases))
         replicas = Replicas(network, bases, token, shard, discover)
         self._sender = Sender(network, replicas, timeout, patience)
+        self._router = Router(self._sender)
         self._idempotent = idempotent
         self._lock_wait = lock_wait
 
@@ -86,15 +89,15 @@ class AsyncClient(AsyncStore):
             repeat, key = Repeat.WITH_KEY, uuid.uuid4().hex
         else:
             repeat, key = Repeat.NEVER, None
-        request = Request("POST", "/v1/transactions", repeat, body, key, wait * batch.shard_count())
-        return batch.results(await self._sender.send(request))
+        request = Request("POST", "/v1/transactions", repeat, body, key, wait)
+        return batch.results(await self._router.send(request, batch.fields))
 
     def transaction(
         self, *, timeout: float | None = None, lock_wait: float | None = None
     ) -> AsyncTransaction:
         """A transaction for one `with` block, which must end within `timeout` seconds."""
         return AsyncTransaction(
-            self._sender, timeout, self._lock_wait if lock_wait is None else lock_wait
+            self._router, timeout, self._lock_wait if lock_wait is None else lock_wait
         )
 
     def snapshot(
@@ -102,6 +105,12 @@ class AsyncClient(AsyncStore):
     ) -> AsyncSnapshot:
         """One instant of all `shards` for one `with` block, kept for `ttl` seconds at most."""
         return AsyncSnapshot(self._sender, ttl, shards)
+
+    def changes(
+        self, *, after: str | None = None, table: str | None = None, heartbeats: bool = False
+    ) -> AsyncFeed:
+        """All shards' commits behind a cursor or a snapshot's token, or else from now on."""
+        return AsyncFeed(self._sender, after, table, heartbeats)
 
     async def retry(
         self,
@@ -131,20 +140,36 @@ class AsyncClient(AsyncStore):
 
     async def tables(self, *, shard: str | None = None) -> dict[str, str]:
         """Gives each table's name with its engine."""
-        answer = await self._read("/v1/tables" + _query(shard=shard))
+        answer = await self._read("/v1/tables" + _input.query(shard=shard))
         return {table["name"]: table["engine"] for table in answer["tables"]}
 
+    async def slots(self) -> Slots:
+        """Which shard owns which keys of the sharded tables."""
+        return Slots.from_answer(await self._read("/v1/slots"))
+
     async def create_table(
-        self, table: str, *, engine: Literal["btree", "lsm"] = "btree", shard: str | None = None
+        self,
+        table: str,
+        *,
+        engine: Literal["btree", "lsm"] = "btree",
+        shard: str | None = None,
+        sharded: bool = False,
     ) -> None:
-        """Creates a table. A first write does too, with the default engine."""
-        target = _table_path(table) + _query(shard=shard)
-        await self._sender.send(Request("PUT", target, Repeat.NEVER, {"engine": engine}))
+        """Creates a table. A first write does too, with the default engine and not sharded."""
+        # The first release refuses the field, even if it is false.
+        body = {"engine": engine, "sharded": True} if sharded else {"engine": engine}
+        await self._change_table("PUT", table, shard, body)
 
     async def drop_table(self, table: str, *, shard: str | None = None) -> None:
         """Drops a table and its rows."""
-        target = _table_path(table) + _query(shard=shard)
-        await self._sender.send(Request("DELETE", target, Repeat.NEVER))
+        await self._change_table("DELETE", table, shard, None)
+
+    async def _change_table(self, method: str, table: str, shard: str | None, body: object) -> None:
+        target = _table_path(table) + _input.query(shard=shard)
+        try:
+            await self._sender.send(Request(method, target, Repeat.NEVER, body))
+        finally:
+            self._router.forget()
 
     async def _run_one(self, op: Op[_T]) -> _T:
         """Runs a lone `get` or `scan` as a plain read, which takes no lock."""
@@ -155,11 +180,13 @@ class AsyncClient(AsyncStore):
         if "for_update" in fields:
             raise ValueError("`for_update` locks nothing here: use it in a `transaction()`")
         path = _table_path(fields.pop("table")) + "/keys"
+        if kind == "get":
+            path += "/" + _input.segment("key", fields.pop("key", None))
+        request = Request("GET", path + _input.query(**fields), Repeat.FREELY)
         if kind == "scan":
-            return op.read(await self._read(path + _query(**fields)))
-        path += "/" + _input.segment("key", fields.pop("key", None))
+            return op.read(await self._router.send(request, [op.fields]))
         try:
-            return op.read({"found": True, "value": await self._read(path + _query(**fields))})
+            return op.read({"found": True, "value": await self._router.send(request, [op.fields])})
         except Refused as error:
             # A shard or a route that does not exist has the same code, and must not pass for this.
             if error.code == "NOT_FOUND" and str(error).startswith("table "):
@@ -172,12 +199,3 @@ class AsyncClient(AsyncStore):
 
 def _table_path(table: str) -> str:
     return "/v1/tables/" + _input.segment("table", table)
-
-
-def _query(**fields: object) -> str:
-    given = {
-        name: "true" if value is True else value
-        for name, value in fields.items()
-        if value is not None
-    }
-    return "?" + urlencode(given) if given else ""

@@ -43,6 +43,10 @@ class SnapshotGone(RolledBack):
     """The snapshot is no longer kept. Take another, and read it all again."""
 
 
+class FeedGone(Error):
+    """The changes behind the cursor are no longer kept. Start over from a new snapshot."""
+
+
 class Unavailable(Error):
     """No replica took the request in time. It had no effect."""
 

@@ -6,7 +6,7 @@ import os
 import re
 import ssl
 from pathlib import Path
-from urllib.parse import quote
+from urllib.parse import quote, urlencode
 
 import httpx
 
@@ -73,3 +73,12 @@ def segment(name: str, text: object) -> str:
     if not isinstance(text, str):
         raise TypeError(f"the {name} is of type {type(text).__name__}: give a str")
     return quote(text, safe="").replace(".", "%2E")
+
+
+def query(**fields: object) -> str:
+    given = {
+        name: "true" if value is True else value
+        for name, value in fields.items()
+        if value is not None
+    }
+    return "?" + urlencode(given) if given else ""

@@ -2,8 +2,9 @@
 
 import ssl
 import time
+from collections.abc import Awaitable, Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import anyio
 import httpx
@@ -13,8 +14,19 @@ import httpx
 _LIMITS = httpx.Limits(max_connections=None, max_keepalive_connections=100)
 
 
+class Stream(NamedTuple):
+    """The body of an answer, as it arrives."""
+
+    read: Callable[[], Awaitable[bytes]]
+    """Gives nothing at its end."""
+    close: Callable[[], Awaitable[None]]
+
+
 class Network(Protocol):
     async def send(self, request: httpx.Request) -> httpx.Response: ...
+
+    async def open(self, request: httpx.Request) -> Stream | httpx.Response:
+        """Gives any answer but 200 whole."""
 
     async def sleep(self, seconds: float) -> None: ...
 
@@ -30,6 +42,14 @@ class AsyncNetwork:
 
     async def send(self, request: httpx.Request) -> httpx.Response:
         return await self._http.send(request)
+
+    async def open(self, request: httpx.Request) -> Stream | httpx.Response:
+        response = await self._http.send(request, stream=True)
+        if response.status_code != 200:
+            await response.aread()
+            return response
+        chunks = response.aiter_bytes()
+        return Stream(lambda: anext(chunks, b""), response.aclose)
 
     async def sleep(self, seconds: float) -> None:
         await anyio.sleep(seconds)
@@ -50,6 +70,21 @@ class BlockingNetwork:
 
     async def send(self, request: httpx.Request) -> httpx.Response:
         return self._http.send(request)
+
+    async def open(self, request: httpx.Request) -> Stream | httpx.Response:
+        response = self._http.send(request, stream=True)
+        if response.status_code != 200:
+            response.read()
+            return response
+        chunks = response.iter_bytes()
+
+        async def read() -> bytes:
+            return next(chunks, b"")
+
+        async def close() -> None:
+            response.close()
+
+        return Stream(read, close)
 
     async def sleep(self, seconds: float) -> None:
         time.sleep(seconds)  # noqa: ASYNC251

@@ -90,9 +90,6 @@ class Batch:
     def only_reads(self) -> bool:
         return all(op["op"] in ("get", "scan", "check") for op in self.fields)
 
-    def shard_count(self) -> int:
-        return len({str(op.get("shard")) for op in self.fields})
-
     def results(self, answer: Any) -> list[Any]:
         results = answer.get("results", [])
         return [op.read(result) for op, result in zip(self._ops, results, strict=True)]

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from . import _input
 from ._errors import ConstraintFailed, Error, OutcomeUnknown, RolledBack
+from ._router import Router
 from ._sender import Repeat, Request, Sender
 from ._store import AsyncStore, Batch
 from .ops import Op
@@ -15,8 +16,9 @@ from .ops import Op
 class AsyncTransaction(AsyncStore):
     """Commits when its `with` block ends, unless the block or any op in it has failed."""
 
-    def __init__(self, sender: Sender, timeout: float | None, lock_wait: float) -> None:
-        self._sender = sender
+    def __init__(self, router: Router, timeout: float | None, lock_wait: float) -> None:
+        self._router = router
+        self._sender = router.own
         self._lock_wait = lock_wait
         self._limits = {"lock_wait_ms": _input.milliseconds("lock_wait", lock_wait)}
         if timeout is not None:
@@ -84,13 +86,13 @@ class AsyncTransaction(AsyncStore):
         await self._abandon()
 
     async def _send(self, batch: Batch) -> list[Any]:
-        wait = self._lock_wait * batch.shard_count()
-        request = Request(
-            "POST", _path(self.id, "ops"), Repeat.NEVER, {"ops": batch.fields}, lock_wait=wait
-        )
         if not self._calling.acquire(blocking=False):
             raise RuntimeError("a transaction takes one call at a time: give the ops to one `run`")
         try:
+            wait = self._lock_wait * len(await self._router.shards(batch.fields))
+            request = Request(
+                "POST", _path(self.id, "ops"), Repeat.NEVER, {"ops": batch.fields}, lock_wait=wait
+            )
             return batch.results(await self._sender.send(request))
         except OutcomeUnknown as loss:
             # Whatever the ops did, nobody will commit them.

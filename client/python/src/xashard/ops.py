@@ -1,7 +1,7 @@
 """The steps of a transaction, to give to `run`. Making one sends nothing.
 
-An op with no `shard` runs on the client's own. Values are None, bool, int, Decimal, float, str, and
-lists and dicts of these.
+An op with no `shard` runs on the client's own, or for a sharded table on the key's owner. Values
+are None, bool, int, Decimal, float, str, and lists and dicts of these.
 """
 
 from collections.abc import Callable
