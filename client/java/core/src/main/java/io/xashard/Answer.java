@@ -91,7 +91,8 @@ record Answer(JsonObject body, boolean resent) {
       return this;
     }
     int op = body.has("op") ? body.get("op").getAsInt() : -1;
-    throw new XashardException(errorCode(), describe(), op);
+    String owner = text("owner");
+    throw new XashardException(errorCode(), describe(), op, owner.isEmpty() ? null : owner);
   }
 
   String describe() {

@@ -3,6 +3,7 @@ package io.xashard;
 import com.google.gson.JsonElement;
 import com.google.gson.JsonObject;
 import java.util.Objects;
+import java.util.Optional;
 
 /** One read or write, for {@link XashardResource#run}. Immutable. */
 public final class Op {
@@ -88,6 +89,36 @@ public final class Op {
 
   JsonObject json() {
     return fields;
+  }
+
+  String table() {
+    return fields.get("table").getAsString();
+  }
+
+  /** The text that tells its slot. Empty for a scan of all slots. */
+  Optional<String> routingKey() {
+    if (fields.has("key")) {
+      return Optional.of(fields.get("key").getAsString());
+    }
+    return Optional.of(fields.get("prefix"))
+        .filter(JsonElement::isJsonPrimitive)
+        .map(JsonElement::getAsString)
+        .filter(prefix -> Slots.tag(prefix).isPresent());
+  }
+
+  /** A scan of only this shard's rows of a sharded table. */
+  Op on(String shard) {
+    JsonObject named = fields.deepCopy();
+    named.addProperty("shard", shard);
+    return new Op(named);
+  }
+
+  int limit() {
+    return fields.get("limit").getAsInt();
+  }
+
+  boolean isReverse() {
+    return fields.has("reverse");
   }
 
   private static JsonObject named(String op, String table) {

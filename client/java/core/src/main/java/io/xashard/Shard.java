@@ -10,6 +10,7 @@ import java.util.Collections;
 import java.util.List;
 import java.util.Objects;
 import java.util.function.Supplier;
+import javax.transaction.xa.XAException;
 
 /** One shard, and the connections to it. Thread-safe: make one and keep it. */
 public final class Shard {
@@ -43,6 +44,17 @@ public final class Shard {
     replicas.learnName();
     Answer status = replicas.readyStatus().orThrow();
     return new ShardStatus(status.text("shard"), status.text("primary"));
+  }
+
+  /** Which shard owns which keys of the sharded tables, as this one knows it now. */
+  public Slots slots() throws XashardException {
+    replicas.learnName();
+    Answer answer = replicas.get("/v1/slots");
+    if (answer.is("NOT_FOUND")) {
+      throw new XashardException(
+          XAException.XAER_PROTO, "the replica's release has no sharded tables: upgrade it");
+    }
+    return new Slots(answer.orThrow().body());
   }
 
   private static URI origin(String url) {

@@ -24,7 +24,7 @@ class CrashIT {
   private static final int ORDERS_BETWEEN_KILLS = 15;
 
   /** Atomikos keeps its timeout of 10 s as the least time that it waits for an unknown branch. */
-  private static final List<String> PROMPT_RECOVERY =
+  static final List<String> PROMPT_RECOVERY =
       List.of(
           "--narayana.periodic-recovery-period=1",
           "--narayana.recovery-backoff-period=1",

@@ -25,9 +25,10 @@ import java.util.concurrent.TimeUnit;
 import java.util.stream.IntStream;
 import org.postgresql.xa.PGXADataSource;
 
-/** What e2e/java starts: the shards east and west, another east with TLS, and PostgreSQL. */
+/** What e2e/java starts: east, west, another east with TLS, the wallets' shards, PostgreSQL. */
 final class Servers {
   static final Path FOLDER = Path.of(setting("E2E_FOLDER"));
+  static final String BINARY = setting("E2E_BINARY");
   static final String SECURE_URL = setting("E2E_SECURE_URL");
   static final Duration PATIENCE = Duration.ofSeconds(60);
   static final String POSTGRES_URL = setting("E2E_POSTGRES_URL");

@@ -7,7 +7,6 @@ import io.xashard.UncheckedXashardException;
 import io.xashard.XashardException;
 import io.xashard.XashardResource;
 import jakarta.transaction.RollbackException;
-import jakarta.transaction.Status;
 import jakarta.transaction.SystemException;
 import jakarta.transaction.Transaction;
 import jakarta.transaction.TransactionManager;
@@ -45,36 +44,14 @@ public final class TransactionalShard {
    * @throws IllegalStateException if the thread has no transaction that can still commit
    */
   public List<Result> run(List<Op> ops) {
-    try {
-      Transaction transaction = activeTransaction();
-      try {
-        return resourceIn(transaction).run(ops);
-      } catch (XashardException failure) {
-        if (transaction.getStatus() == Status.STATUS_ACTIVE) {
-          transaction.setRollbackOnly();
-        }
-        throw new UncheckedXashardException(failure);
-      }
-    } catch (SystemException | RollbackException cause) {
-      throw new IllegalStateException("the transaction manager refuses: " + cause, cause);
-    }
+    return Work.runIn(manager, transaction -> resourceIn(transaction).run(ops));
   }
 
-  private Transaction activeTransaction() throws SystemException {
-    Transaction transaction = manager.getTransaction();
-    if (transaction == null) {
-      throw new IllegalStateException(
-          "the thread has no transaction: begin one, or call a @Transactional method");
-    }
-    if (transaction.getStatus() != Status.STATUS_ACTIVE) {
-      throw new IllegalStateException(
-          "the transaction has failed, timed out or ended: run the work in a new one");
-    }
-    return transaction;
+  Shard shard() {
+    return shard;
   }
 
-  private XashardResource resourceIn(Transaction transaction)
-      throws XashardException, SystemException, RollbackException {
+  XashardResource resourceIn(Transaction transaction) throws XashardException {
     XashardResource resource = enlisted.get(transaction);
     if (resource != null) {
       return resource;
@@ -86,14 +63,13 @@ public final class TransactionalShard {
         enlisted.put(transaction, resource);
       }
       return resource;
-    } catch (SystemException refusal) {
+    } catch (SystemException | RollbackException refusal) {
       for (Throwable cause = refusal; cause != null; cause = cause.getCause()) {
         if (cause instanceof XashardException failure) {
           throw failure;
         }
       }
-      transaction.setRollbackOnly();
-      throw refusal;
+      throw Work.refusedByManager(refusal);
     }
   }
 }

@@ -1,0 +1,7 @@
+package io.xashard;
+
+class AtomikosShardedIT extends ShardedCases {
+  AtomikosShardedIT() {
+    super(Manager.ATOMIKOS);
+  }
+}

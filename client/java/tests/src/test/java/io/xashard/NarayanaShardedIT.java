@@ -1,0 +1,7 @@
+package io.xashard;
+
+class NarayanaShardedIT extends ShardedCases {
+  NarayanaShardedIT() {
+    super(Manager.NARAYANA);
+  }
+}
