@@ -175,9 +175,9 @@ def test_transfers_and_a_copy_by_the_feed_stay_exact_under_moves_and_kills(clust
         follower = threads.submit(follow)
         writers = [threads.submit(transfer, idempotent) for idempotent in (True, False)]
         try:
-            for victim, weight, share in ("west", 10, 640), ("east", 6, 512):
+            for victim, weight, share in ("west", 17, 544), ("east", 15, 512):
                 mover = threads.submit(
-                    rebalance, cluster, "--weight=east=6", f"--weight=west={weight}"
+                    rebalance, cluster, "--weight=east=15", f"--weight=west={weight}"
                 )
                 wait_for(lambda mover=mover: db.slots().moving or mover.done())
                 cluster.kill(cluster.primary(victim))
