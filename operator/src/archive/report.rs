@@ -30,6 +30,7 @@ pub struct Report {
 pub struct Span {
     pub from: Timestamp,
     pub to: Timestamp,
+    /// Those at its end.
     pub shards: Vec<String>,
 }
 

@@ -6,7 +6,7 @@
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 
-use super::report::{Report, Span};
+use super::report::Report;
 use crate::crd::{
     Archive, READY, RESTORE_REFUSED, RestorePoint, RestoredShard, Shard, Why, find_condition,
 };
@@ -83,20 +83,21 @@ fn choose(
     let latest = report.spans.last().ok_or("the archive holds nothing to restore")?;
     let asked = applicants.iter().find_map(|it| asked_time(it.shard).transpose()).transpose()?;
     let time = asked.unwrap_or(latest.to);
-    let names: Vec<String> = applicants.iter().map(|it| it.shard.name_any()).collect();
-    let has_all = |span: &&Span| names.iter().all(|name| span.shards.contains(name));
-    let fitting = report.spans.iter().rev().filter(has_all);
-    if fitting.clone().any(|span| (span.from..=span.to).contains(&time)) {
-        return Ok(Some(RestorePoint { time: time.to_string(), shards: Vec::new() }));
+    let spans = report.spans.iter().rev();
+    if !spans.clone().any(|span| (span.from..=span.to).contains(&time)) {
+        let ranges = spans.take(SPANS_NAMED).map(|it| format!("from {} to {}", it.from, it.to));
+        let ranges = ranges.collect::<Vec<String>>().join(", or ");
+        return Err(format!("{time} cannot be restored: choose a time {ranges}"));
     }
-    let ranges = fitting.take(SPANS_NAMED).map(|it| format!("from {} to {}", it.from, it.to));
-    let (names, ranges) = (names.join(", "), ranges.collect::<Vec<String>>().join(", or "));
-    Err(match ranges.is_empty() {
-        true => {
-            format!("the archive never held {names}: it last held {}", latest.shards.join(", "))
-        }
-        false => format!("the archive does not hold {names} at {time}: choose a time {ranges}"),
-    })
+    // Shards come and go within a span, so for an earlier time only the Job can tell.
+    let mut names = applicants.iter().map(|it| it.shard.name_any());
+    if let Some(name) = names.find(|name| time == latest.to && !latest.shards.contains(name)) {
+        return Err(format!(
+            "the latest instant holds {}, but not {name}: give a time at which that existed",
+            latest.shards.join(", ")
+        ));
+    }
+    Ok(Some(RestorePoint { time: time.to_string(), shards: Vec::new() }))
 }
 
 /// The time to restore the Shard to, or why it must wait.
@@ -144,6 +145,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
+    use crate::archive::report::Span;
     use crate::crd::{ArchiveStatus, Restore};
     use crate::fixtures;
 
@@ -215,13 +217,14 @@ mod tests {
     }
 
     #[test]
-    fn an_earlier_span_will_do_if_it_holds_all_the_shards() {
-        let [east, west] = ["east1", "west1"].map(|uid| shard(uid, Some(hour(0))));
-        let mut point = None;
-        assert!(run(&mut point, 5, &[], &[&east, &west]).contains("does not hold east, west at"));
-        assert!(run(&mut point, 5, &[], &[&shard("else1", None)]).contains("never held else"));
-        run(&mut point, 5, &[], &[&east]);
-        assert_eq!(time_of(&east, &point), Some(hour(0)));
+    fn a_shard_that_the_latest_instant_lacks_is_restored_from_an_earlier_time_of_any_span() {
+        let refusal = run(&mut None, 5, &[], &[&shard("east1", None), &shard("gone1", None)]);
+        assert!(refusal.contains("holds east, west, but not gone"), "{refusal}");
+        for time in [hour(0), hour(3)] {
+            let (gone, mut point) = (shard("gone1", Some(time.clone())), None);
+            run(&mut point, 5, &[], &[&gone]);
+            assert_eq!(time_of(&gone, &point), Some(time));
+        }
     }
 
     #[test]

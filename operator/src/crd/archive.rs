@@ -116,8 +116,7 @@ pub struct ArchiveStatus {
     /// Ready: it keeps up with the Shards, or is read-only; if not, the message says why.
     /// Restorable: it has a span of time that can be restored.
     pub conditions: Vec<Condition>,
-    /// The start of the latest span that can be restored. A restore, and a change in the set of
-    /// Shards, begins a new one.
+    /// The start of the latest span that can be restored. A restore or a gap begins a new one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub from: Option<String>,
     /// Its end. It is brought up to date every ten seconds.
