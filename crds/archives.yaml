@@ -165,9 +165,7 @@ spec:
                   type: object
                 type: array
               from:
-                description: |-
-                  The start of the latest span that can be restored. A restore, and a change in the set of
-                  Shards, begins a new one.
+                description: The start of the latest span that can be restored. A restore or a gap begins a new one.
                 nullable: true
                 type: string
               observedGeneration:
@@ -179,6 +177,10 @@ spec:
                 description: The instant of the Shards whose spec.restore names this Archive.
                 nullable: true
                 properties:
+                  complete:
+                    default: false
+                    description: Whether they have all been restored at some time, and so may have run on.
+                    type: boolean
                   shards:
                     description: The Shards that were given this instant.
                     items:

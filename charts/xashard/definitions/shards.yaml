@@ -96,7 +96,7 @@ spec:
               jobResources:
                 description: |-
                   Of the container of each resolution, restore and rebalance Job. The default is a small request, with a
-                  small limit on whatever the replicas have a limit on.
+                  small limit on whatever the replicas have a limit on. A restore from an Archive gets the replicas' limits.
                 nullable: true
                 properties:
                   claims:
@@ -277,6 +277,12 @@ spec:
                     minLength: 1
                     nullable: true
                     type: string
+                  besideOthers:
+                    description: |-
+                      Restores it though other Shards of the archive are not restored with it. It then lacks its
+                      part of every later transaction with them.
+                    nullable: true
+                    type: boolean
                   claimName:
                     description: The PersistentVolumeClaim that holds the backup.
                     maxLength: 253

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 use xashard_e2e::kubernetes::{Load, Namespace, TABLE, wait_until};
 
 use crate::support::{
-    change_spec, create_ready, let_it_reconcile, uids, wait_for_reason, with_shards,
+    change_spec, create_ready, let_it_reconcile, manifest, uids, wait_for_reason, with_shards,
 };
 
 const PATIENTLY: &str = "--timeout=180s";
@@ -44,6 +44,12 @@ fn slots_spread_to_a_new_shard_which_is_deleted_only_once_it_is_drained() {
         change_spec(&ns, shard, json!({"weight": 0}));
     }
     ns.wait_for_condition("west", "Balanced", "NoWeight", "");
+
+    // A successor that has yet to start keeps them too.
+    let successor = json!({"replicas": 1, "storage": {"size": "1Gi"}, "paused": true});
+    ns.apply(&manifest("Shard", "south", successor));
+    ns.kubectl(&["delete", "shard/east", "shard/west", "--wait=false"]);
+    wait_for_reason(&ns, "west", "DeletionWaits", "it still owns slots");
     ns.kubectl(&["delete", "shards", "--all", PATIENTLY]);
 }
 

@@ -10,7 +10,7 @@ use kube::runtime::events::EventType;
 use serde_json::json;
 
 use super::report::{Report, ask};
-use super::restore_point::{Applicant, settle};
+use super::restore_point::{Neighbour, pausing, settle};
 use super::status::{Findings, READ_ONLY, update};
 use crate::cluster::{secret_text, shortened, why_stopped, why_unreadable};
 use crate::context::Context;
@@ -36,8 +36,8 @@ pub async fn reconcile(context: &Context, archive: &Archive) -> anyhow::Result<O
         return Ok(None);
     }
     let shards = context.namespace_shards(namespace(archive));
-    let applicants = applicants(context, archive, &shards);
-    let source = source(context, archive, &shards, &applicants);
+    let neighbours = neighbours(context, archive, &shards);
+    let source = source(context, archive, &shards, &neighbours);
     let report = match why_unreadable(archive) {
         Some(why) => Err(Why::new("InvalidSpec", why)),
         None => match provision(context, archive, source.as_ref().ok()).await {
@@ -45,33 +45,31 @@ pub async fn reconcile(context: &Context, archive: &Archive) -> anyhow::Result<O
             Err(error) => Err(Why::new("Blocked", format!("{error:#}"))),
         },
     };
-    let mut found = Findings { pause: source.err(), report };
+    let report = report.map(|report| Report { lacks_earlier_spans: source.is_ok(), ..report });
     let mut status = archive.status.clone().unwrap_or_default();
     let refusal;
-    (status.restore, refusal) =
-        settle(status.restore.as_ref(), &applicants, found.report.as_ref().ok());
-    found.pause = refusal.map(|why| Why::new(RESTORE_REFUSED, why)).or(found.pause);
+    (status.restore, refusal) = settle(status.restore.as_ref(), &neighbours, report.as_ref().ok());
+    let found = Findings { pause: source.err(), refusal, report };
     update(&mut status, &found, archive.metadata.generation, Timestamp::now());
     publish(context, archive, status).await?;
     Ok(Some(PERIOD))
 }
 
-fn applicants<'a>(
+fn neighbours<'a>(
     context: &Context,
     archive: &Archive,
     shards: &'a NamespaceShards,
-) -> Vec<Applicant<'a>> {
+) -> Vec<Neighbour<'a>> {
     let is_used = |claim: &PersistentVolumeClaim| {
         claim.metadata.deletion_timestamp.is_none()
             && annotation(claim, ORIGIN_ANNOTATION).is_some()
     };
-    let applicant = |shard: &'a Shard| Applicant {
+    let neighbour = |shard: &'a Shard| Neighbour {
         shard,
+        asks: shard.source_archive() == archive.metadata.name.as_deref(),
         has_data: shard.data_uid().is_some() || context.claims(shard).iter().any(|it| is_used(it)),
     };
-    let naming =
-        shards.all.iter().filter(|it| it.source_archive() == archive.metadata.name.as_deref());
-    naming.map(|shard| applicant(shard)).collect()
+    shards.all.iter().map(|shard| neighbour(shard)).collect()
 }
 
 /// What to archive, or why nothing.
@@ -79,9 +77,10 @@ fn source<'a>(
     context: &Context,
     archive: &Archive,
     shards: &'a NamespaceShards,
-    applicants: &[Applicant],
+    neighbours: &[Neighbour],
 ) -> Result<Source<'a>, Why> {
-    if let Some(Applicant { shard, .. }) = applicants.iter().find(|it| !it.has_data) {
+    let point = archive.status.as_ref().and_then(|status| status.restore.as_ref());
+    if let Some(shard) = pausing(point, neighbours) {
         let message = format!("archiving pauses until Shard {} is restored", shard.name_any());
         return Err(Why::new("Restoring", message));
     }

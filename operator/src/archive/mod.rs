@@ -1,5 +1,5 @@
 //! Archives. Each has one pod. That archives the Shards, or only reads while there are none and
-//! while they are being restored: the latest instant must then hold still, retention must delete
+//! while they are all being restored: the latest instant must then hold still, retention must delete
 //! nothing, and half a set of Shards must not be archived.
 
 mod controller;

@@ -21,9 +21,12 @@ pub struct Report {
     pub from: Option<Timestamp>,
     pub to: Option<Timestamp>,
     pub problem: Option<String>,
-    /// Oldest first. `from` and `to` are of the last. Only an archiver that reads gives them.
+    /// Oldest first. `from` and `to` are of the last.
     #[serde(default)]
     pub spans: Vec<Span>,
+    /// An archiver that writes gives only the last.
+    #[serde(skip)]
+    pub lacks_earlier_spans: bool,
 }
 
 #[derive(Clone, Debug, Deserialize)]

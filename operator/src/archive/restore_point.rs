@@ -6,7 +6,7 @@
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 
-use super::report::Report;
+use super::report::{Report, Span};
 use crate::crd::{
     Archive, READY, RESTORE_REFUSED, RestorePoint, RestoredShard, Shard, Why, find_condition,
 };
@@ -14,90 +14,126 @@ use crate::crd::{
 /// The most that a refusal lists.
 const SPANS_NAMED: usize = 4;
 
-/// A Shard whose `spec.restore` names the Archive.
-pub struct Applicant<'a> {
+/// Any Shard of the Archive's namespace.
+pub struct Neighbour<'a> {
     pub shard: &'a Shard,
+    /// Whether its `spec.restore` names the Archive.
+    pub asks: bool,
     /// Whether it, or a volume that it takes over, has data. It is then not restored.
     pub has_data: bool,
 }
 
-/// The point as it must now be, and why a Shard is refused it. `report` is a reader's.
+impl Neighbour<'_> {
+    fn waits(&self) -> bool {
+        self.asks && !self.has_data
+    }
+
+    fn may_be_alone(&self) -> bool {
+        self.shard.spec.restore.as_ref().is_some_and(|it| it.beside_others == Some(true))
+    }
+}
+
+/// The Shard for whose restore archiving pauses. It never pauses while Shards are in use, or they
+/// would drop events that the archive lacks.
+pub fn pausing<'a>(point: Option<&RestorePoint>, all: &[Neighbour<'a>]) -> Option<&'a Shard> {
+    let is_fresh = |shard| point.is_some_and(|point| !point.complete && is_given(point, shard));
+    let is_in_use = all.iter().any(|it| it.has_data && !is_fresh(it.shard));
+    Some(all.iter().find(|it| it.waits() && !is_in_use)?.shard)
+}
+
+/// The point as it must now be, and why a Shard is refused it.
 pub fn settle(
     old: Option<&RestorePoint>,
-    applicants: &[Applicant],
+    all: &[Neighbour],
     report: Option<&Report>,
 ) -> (Option<RestorePoint>, Option<String>) {
-    let kept = old.filter(|point| applicants.iter().any(|it| is_given(point, it.shard))).cloned();
-    if applicants.iter().all(|it| it.has_data) {
-        return (kept, None);
+    let kept =
+        old.filter(|point| all.iter().any(|it| it.asks && is_given(point, it.shard))).cloned();
+    if !all.iter().any(Neighbour::waits) {
+        return (kept.map(|point| RestorePoint { complete: true, ..point }), None);
     }
-    match extend(kept.clone(), applicants, report) {
-        Ok(point) => (point, None),
+    let Some(report) = report.filter(|it| it.problem.is_none() || !it.spans.is_empty()) else {
+        return (kept, None);
+    };
+    match extend(kept.clone(), all, report) {
+        Ok(point) => (Some(point), None),
         Err(refusal) => (kept, Some(refusal)),
     }
 }
 
 fn extend(
     point: Option<RestorePoint>,
-    applicants: &[Applicant],
-    report: Option<&Report>,
-) -> Result<Option<RestorePoint>, String> {
-    let is_new = |it: &&Applicant| !point.as_ref().is_some_and(|point| is_given(point, it.shard));
-    let newcomers: Vec<&Applicant> = applicants.iter().filter(is_new).collect();
-    if let Some(Applicant { shard, .. }) = newcomers.iter().find(|it| it.has_data) {
-        return Err(format!(
-            "Shard {} has data, and would not be at the instant of the others: delete it and its \
-             claims, or remove its spec.restore",
-            shard.name_any()
-        ));
-    }
-    let Some(mut point) = point.map_or_else(|| choose(applicants, report), |it| Ok(Some(it)))?
-    else {
-        return Ok(None);
-    };
-    for Applicant { shard, .. } in applicants.iter().filter(|it| !it.has_data) {
+    all: &[Neighbour],
+    report: &Report,
+) -> Result<RestorePoint, String> {
+    let latest = report.spans.last().ok_or("the archive holds nothing to restore")?;
+    let waiting: Vec<&Neighbour> = all.iter().filter(|it| it.waits()).collect();
+    let mut point = point.map_or_else(|| choose(&waiting, report, latest), Ok)?;
+    let left_out = all.iter().find(|it| {
+        !it.waits() && !is_given(&point, it.shard) && latest.shards.contains(&it.shard.name_any())
+    });
+    for candidate @ Neighbour { shard, .. } in waiting {
         check_time(&point, shard)?;
-    }
-    for Applicant { shard, .. } in newcomers {
+        if is_given(&point, shard) {
+            continue;
+        }
         let name = shard.name_any();
-        // The others may have run for months since.
-        if point.shards.iter().any(|it| it.name == name) && asked_time(shard)?.is_none() {
-            return Err(format!(
-                "an earlier Shard {name} was to be restored to {}, and others still are: give that \
-                 as its spec.restore.time, or delete them too",
-                point.time
-            ));
+        if let Some(other) = left_out.filter(|_| !candidate.may_be_alone()) {
+            return Err(apart(&other.shard.name_any(), &name));
+        }
+        if point.shards.iter().any(|it| it.name == name) {
+            check_second_restore(&point, candidate)?;
         }
         point.shards.retain(|it| it.name != name);
         point.shards.push(RestoredShard { name, uid: shard.uid().unwrap_or_default() });
     }
-    Ok(Some(point))
+    Ok(point)
 }
 
-/// The first time that is asked for, or else the latest. Nothing until the span is known.
-fn choose(
-    applicants: &[Applicant],
-    report: Option<&Report>,
-) -> Result<Option<RestorePoint>, String> {
-    let Some(report) = report.filter(|report| report.problem.is_none()) else { return Ok(None) };
-    let latest = report.spans.last().ok_or("the archive holds nothing to restore")?;
-    let asked = applicants.iter().find_map(|it| asked_time(it.shard).transpose()).transpose()?;
+/// The others may have run for months since.
+fn check_second_restore(point: &RestorePoint, candidate: &Neighbour) -> Result<(), String> {
+    let name = candidate.shard.name_any();
+    if asked_time(candidate.shard)?.is_none() {
+        return Err(format!(
+            "an earlier Shard {name} was to be restored to {}, and others still are: give that as \
+             its spec.restore.time, or delete them too",
+            point.time
+        ));
+    }
+    match point.complete && !candidate.may_be_alone() {
+        true => Err(apart("the other Shards", &name)),
+        false => Ok(()),
+    }
+}
+
+fn apart(others: &str, restored: &str) -> String {
+    format!(
+        "{restored} would not be at one instant with {others}: delete all Shards and their claims \
+         and restore them together, or accept half transactions with spec.restore.besideOthers"
+    )
+}
+
+/// The first time that is asked for, or else the latest.
+fn choose(waiting: &[&Neighbour], report: &Report, latest: &Span) -> Result<RestorePoint, String> {
+    let asked = waiting.iter().find_map(|it| asked_time(it.shard).transpose()).transpose()?;
     let time = asked.unwrap_or(latest.to);
     let spans = report.spans.iter().rev();
-    if !spans.clone().any(|span| (span.from..=span.to).contains(&time)) {
+    let may_be_held = spans.clone().any(|span| (span.from..=span.to).contains(&time))
+        || (report.lacks_earlier_spans && time < latest.from);
+    if !may_be_held {
         let ranges = spans.take(SPANS_NAMED).map(|it| format!("from {} to {}", it.from, it.to));
         let ranges = ranges.collect::<Vec<String>>().join(", or ");
         return Err(format!("{time} cannot be restored: choose a time {ranges}"));
     }
     // Shards come and go within a span, so for an earlier time only the Job can tell.
-    let mut names = applicants.iter().map(|it| it.shard.name_any());
+    let mut names = waiting.iter().map(|it| it.shard.name_any());
     if let Some(name) = names.find(|name| time == latest.to && !latest.shards.contains(name)) {
         return Err(format!(
             "the latest instant holds {}, but not {name}: give a time at which that existed",
             latest.shards.join(", ")
         ));
     }
-    Ok(Some(RestorePoint { time: time.to_string(), shards: Vec::new() }))
+    Ok(RestorePoint { time: time.to_string(), shards: Vec::new(), complete: false })
 }
 
 /// The time to restore the Shard to, or why it must wait.
@@ -145,7 +181,6 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::archive::report::Span;
     use crate::crd::{ArchiveStatus, Restore};
     use crate::fixtures;
 
@@ -163,6 +198,17 @@ mod tests {
         shard
     }
 
+    fn neighbours<'a>(with_data: &[&'a Shard], blank: &[&'a Shard]) -> Vec<Neighbour<'a>> {
+        let each =
+            with_data.iter().map(|it| (*it, true)).chain(blank.iter().map(|it| (*it, false)));
+        let neighbour = |(shard, has_data): (&'a Shard, bool)| Neighbour {
+            shard,
+            asks: shard.spec.restore.is_some(),
+            has_data,
+        };
+        each.map(neighbour).collect()
+    }
+
     /// Settles the point of an archive that holds east at 00:00, and both from 01:00 to this hour.
     fn run(
         point: &mut Option<RestorePoint>,
@@ -177,11 +223,8 @@ mod tests {
         };
         let spans = vec![span(0, 0, &["east"]), span(1, to, &["east", "west"])];
         let report = Report { spans, ..Report::default() };
-        let with_data = with_data.iter().map(|shard| Applicant { shard, has_data: true });
-        let blank = blank.iter().map(|shard| Applicant { shard, has_data: false });
-        let applicants: Vec<Applicant> = with_data.chain(blank).collect();
         let refusal;
-        (*point, refusal) = settle(point.as_ref(), &applicants, Some(&report));
+        (*point, refusal) = settle(point.as_ref(), &neighbours(with_data, blank), Some(&report));
         refusal.unwrap_or_default()
     }
 
@@ -228,13 +271,39 @@ mod tests {
     }
 
     #[test]
+    fn a_shard_is_restored_beside_one_that_runs_on_only_on_request_and_archiving_goes_on() {
+        let (mut east, mut west, mut point) = (shard("east1", None), shard("west1", None), None);
+        west.spec.restore = None;
+        assert!(run(&mut point, 5, &[&west], &[&east]).contains("besideOthers"));
+        assert_eq!(point, None);
+        east.spec.restore.as_mut().unwrap().beside_others = Some(true);
+        run(&mut point, 5, &[&west], &[&east]);
+        assert_eq!(time_of(&east, &point), Some(hour(5)));
+        assert!(pausing(point.as_ref(), &neighbours(&[&west], &[&east])).is_none());
+    }
+
+    #[test]
+    fn once_a_restore_is_complete_no_shard_pauses_archiving_or_is_restored_again_unasked() {
+        let ([east, west, more], mut point) =
+            (["east1", "west1", "more1"].map(|it| shard(it, None)), None);
+        run(&mut point, 5, &[], &[&east, &west]);
+        assert!(pausing(point.as_ref(), &neighbours(&[&east], &[&west])).is_some());
+        run(&mut point, 5, &[&east, &west], &[]);
+        assert!(pausing(point.as_ref(), &neighbours(&[&east, &west], &[&more])).is_none());
+        let again = shard("west2", Some(hour(5)));
+        assert!(run(&mut point, 9, &[&east], &[&again]).contains("besideOthers"));
+    }
+
+    #[test]
     fn no_shard_begins_while_times_differ_or_lie_outside_the_span_or_one_has_kept_its_data() {
         let (east, mut point) = (shard("east1", Some(hour(2))), None);
         let refusal = run(&mut point, 5, &[], &[&east, &shard("west1", Some(hour(3)))]);
         assert!(refusal.contains("Shard west asks for"), "{refusal}");
         let refusal = run(&mut point, 5, &[], &[&shard("west1", Some(hour(6)))]);
         assert!(refusal.contains(&format!("from {} to {}", hour(1), hour(5))), "{refusal}");
-        assert!(run(&mut point, 5, &[&shard("west1", None)], &[&east]).contains("west has data"));
+        assert!(
+            run(&mut point, 5, &[&shard("west1", None)], &[&east]).contains("instant with west")
+        );
         assert_eq!(point, None);
 
         let west = shard("west1", Some("2030-01-01T03:00:00+01:00".into()));

@@ -4,7 +4,7 @@ use k8s_openapi::jiff::{SignedDuration, Timestamp};
 
 use super::report::Report;
 use crate::cluster::shortened;
-use crate::crd::{ArchiveStatus, READY, RESTORABLE, Why, set_condition};
+use crate::crd::{ArchiveStatus, READY, RESTORABLE, RESTORE_REFUSED, Why, set_condition};
 
 /// The span moves all the time, and every write of the status starts another reconcile.
 const SPAN_STEP: SignedDuration = SignedDuration::from_secs(10);
@@ -15,6 +15,8 @@ pub const READ_ONLY: &str = "ReadOnly";
 pub struct Findings {
     /// Why nothing is being archived, if the archiver is only to read.
     pub pause: Option<Why>,
+    /// Why a Shard is not restored.
+    pub refusal: Option<String>,
     pub report: Result<Report, Why>,
 }
 
@@ -45,6 +47,9 @@ pub fn update(
 
 fn readiness(found: &Findings, now: Timestamp) -> (bool, Why) {
     let no = |reason, message: &str| (false, Why::new(reason, message));
+    if let Some(refusal) = &found.refusal {
+        return no(RESTORE_REFUSED, refusal);
+    }
     match (&found.report, &found.pause) {
         (Err(why), _) => (false, why.clone()),
         (Ok(Report { problem: Some(problem), .. }), _) => no("Failing", shortened(problem)),
@@ -72,7 +77,7 @@ mod tests {
 
     fn span(to: i64) -> Findings {
         let report = Report { from: Some(second(0)), to: Some(second(to)), ..Report::default() };
-        Findings { pause: None, report: Ok(report) }
+        Findings { pause: None, refusal: None, report: Ok(report) }
     }
 
     #[test]
@@ -83,7 +88,7 @@ mod tests {
             parsed(&status.to).map(Timestamp::as_second)
         };
         assert_eq!([50, 59, 60].map(|time| to(&span(time), 1)), [50, 50, 60].map(Some));
-        let silent = Findings { pause: None, report: Err(Why::new("Starting", "")) };
+        let silent = Findings { pause: None, refusal: None, report: Err(Why::new("Starting", "")) };
         assert_eq!([to(&silent, 1), to(&silent, 2)], [Some(60), None]);
     }
 

@@ -133,6 +133,9 @@ pub struct RestorePoint {
     pub time: String,
     /// The Shards that were given this instant.
     pub shards: Vec<RestoredShard>,
+    /// Whether they have all been restored at some time, and so may have run on.
+    #[serde(default)]
+    pub complete: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, JsonSchema, Serialize, Deserialize)]

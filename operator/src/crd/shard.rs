@@ -144,7 +144,7 @@ pub struct ShardSpec {
     )]
     pub certificate_names: Vec<String>,
     /// Of the container of each resolution, restore and rebalance Job. The default is a small request, with a
-    /// small limit on whatever the replicas have a limit on.
+    /// small limit on whatever the replicas have a limit on. A restore from an Archive gets the replicas' limits.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub job_resources: Option<ResourceRequirements>,
 }
@@ -326,6 +326,10 @@ pub struct Restore {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 40), extend("format" = "date-time"))]
     pub time: Option<String>,
+    /// Restores it though other Shards of the archive are not restored with it. It then lacks its
+    /// part of every later transaction with them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub beside_others: Option<bool>,
 }
 
 impl Shard {

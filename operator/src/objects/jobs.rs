@@ -38,7 +38,10 @@ const PLACEMENT: [&str; 9] = [
 ];
 
 /// For each resource: what a Job asks for, and the highest limit that it needs.
-const NEEDS: [(&str, &str, &str); 2] = [("cpu", "10m", "500m"), ("memory", "32Mi", "256Mi")];
+type Needs = [(&'static str, &'static str, &'static str); 2];
+const NEEDS: Needs = [("cpu", "10m", "500m"), ("memory", "32Mi", "256Mi")];
+/// Building a shard from an archive takes up to all that a replica may have.
+const REBUILD_NEEDS: Needs = [("cpu", "50m", "1024"), ("memory", "256Mi", "1024Gi")];
 
 /// These have Istio and Linkerd inject their proxy as a sidecar that ends with the Job.
 const NATIVE_SIDECARS: [&str; 3] = [
@@ -99,6 +102,7 @@ pub fn archive_restore_job(shard: &Shard, archive: &Archive, time: &str, config:
     // Each failed pod keeps its scratch volume.
     job["spec"]["backoffLimit"] = 1.into();
     let pod = &mut job["spec"]["template"]["spec"];
+    pod["containers"][0]["resources"] = resources(shard, REBUILD_NEEDS);
     give_access(pod, destination, false);
     // The shard is built there, and a node's own disk may be far smaller than that.
     let claim = json!({"spec": claim_spec(storage)});
@@ -134,7 +138,7 @@ fn job(
 ) -> Value {
     let mut spec = json!({
         "restartPolicy": "Never",
-        "containers": [{"name": CONTAINER, "resources": resources(shard)}],
+        "containers": [{"name": CONTAINER, "resources": resources(shard, NEEDS)}],
     });
     let template = shard.spec.pod_template.as_ref().unwrap_or(&Value::Null);
     for field in PLACEMENT {
@@ -183,7 +187,7 @@ fn pod_metadata(template: &Value, own_labels: &Value) -> Value {
 }
 
 /// A quota on limits refuses a pod that has none, and has little room for one as large as a replica.
-fn resources(shard: &Shard) -> Value {
+fn resources(shard: &Shard, needs: Needs) -> Value {
     if let Some(given) = &shard.spec.job_resources {
         return json!(given);
     }
@@ -191,7 +195,7 @@ fn resources(shard: &Shard) -> Value {
     let overrides = shard.spec.pod_template.as_ref().map(|it| &own_container(it)["resources"]);
     overrides.filter(|it| !it.is_null()).inspect(|overrides| merge(&mut replicas, overrides));
     let mut resources = json!({"requests": {}});
-    for (name, request, most) in NEEDS {
+    for (name, request, most) in needs {
         let limit = match &replicas["limits"][name] {
             Value::Null => None,
             Value::String(limit) => Some(limit.clone()),
@@ -211,7 +215,7 @@ fn resources(shard: &Shard) -> Value {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fixtures::{config, shard};
+    use crate::fixtures::{archive, config, shard};
 
     #[test]
     fn a_job_takes_text_literally_runs_where_replicas_may_and_is_not_taken_for_one() {
@@ -264,6 +268,16 @@ mod tests {
         let tight = resources(json!({"memory": "24Mi", "cpu": 2}));
         assert_eq!(tight["limits"], json!({"memory": "24Mi", "cpu": "500m"}));
         assert_eq!(tight["requests"], json!({"memory": "24Mi", "cpu": "10m"}));
+    }
+
+    #[test]
+    fn a_restore_from_an_archive_may_use_as_much_memory_as_a_replica() {
+        let mut shard = shard(3);
+        shard.spec.resources =
+            serde_json::from_value(json!({"limits": {"memory": "2Gi"}})).unwrap();
+        let job = archive_restore_job(&shard, &archive(json!({})), "", &config());
+        let container = &job["spec"]["template"]["spec"]["containers"][0];
+        assert_eq!(container["resources"]["limits"], json!({"memory": "2Gi"}));
     }
 
     #[test]

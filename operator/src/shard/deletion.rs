@@ -72,17 +72,19 @@ fn is_held(shard: &Shard) -> bool {
 async fn why_needed(context: &Context, view: &View) -> anyhow::Result<Option<String>> {
     let shard = &view.shard;
     let mut neighbours = view.namespace_shards.all.clone();
-    neighbours.retain(|it| it.uid() != shard.uid() && !it.is_deleted() && it.data_uid().is_some());
-    if shard.data_uid().is_none() || neighbours.is_empty() {
+    neighbours.retain(|it| it.uid() != shard.uid());
+    if shard.data_uid().is_none() || neighbours.iter().all(|it| it.is_deleted()) {
         return Ok(None);
     }
+    // Even if those that stay have yet to start: they may be meant to replace this one.
+    if let Some(why) = slots::why_needed(context, shard).await? {
+        return Ok(Some(why));
+    }
     // One that waits to be drained serves on, and its branches must still end.
-    let is_kept =
-        |it: &&Arc<Shard>| it.uid() != shard.uid() && it.is_deleted() && it.slots() > Some(0);
-    neighbours.extend(view.namespace_shards.all.iter().filter(is_kept).cloned());
-    match slots::why_needed(context, shard).await? {
-        None => dependant(context, view, &neighbours).await,
-        why => Ok(why),
+    neighbours.retain(|it| it.data_uid().is_some() && (!it.is_deleted() || it.slots() > Some(0)));
+    match neighbours.is_empty() {
+        true => Ok(None),
+        false => dependant(context, view, &neighbours).await,
     }
 }
 

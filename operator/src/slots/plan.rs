@@ -155,7 +155,9 @@ fn hindrance(
             return Some(Why::new("LevelTooLow", message));
         }
     }
-    None
+    // The mover would give it the default weight.
+    let gone = count.owned.keys().find(|name| !shares.contains_key(*name))?;
+    Some(Why::new("Waiting", format!("waiting for the shards to forget {gone}")))
 }
 
 #[cfg(test)]
@@ -211,6 +213,13 @@ mod tests {
         assert_eq!(outcome([1024, 0], old, None), "LevelTooLow");
         let replaced = |west: &mut Shard| west.metadata.name = Some("north".into());
         assert_eq!(outcome([512, 512], replaced, None), "SlotsMissing");
+    }
+
+    #[test]
+    fn no_mover_starts_while_the_directory_has_a_shard_that_is_gone() {
+        let count = Count { owned: [("gone".into(), 0)].into(), moving: None };
+        let why = hindrance(&[], &count, &BTreeMap::new()).unwrap();
+        assert_eq!(why.message, "waiting for the shards to forget gone");
     }
 
     #[test]
