@@ -1,10 +1,7 @@
 package io.xashard;
 
-import static io.xashard.Wallets.TABLE;
-import static io.xashard.Wallets.keyOf;
 import static org.junit.jupiter.api.Assertions.assertDoesNotThrow;
 import static org.junit.jupiter.api.Assertions.assertEquals;
-import static org.junit.jupiter.api.Assertions.assertFalse;
 import static org.junit.jupiter.api.Assertions.assertThrows;
 import static org.junit.jupiter.api.Assertions.assertTrue;
 
@@ -41,6 +38,8 @@ import org.springframework.transaction.UnexpectedRollbackException;
 /** Sharded tables under either manager. Each test starts and ends with no slot on spare. */
 @TestInstance(TestInstance.Lifecycle.PER_CLASS)
 abstract class ShardedCases {
+  private static final String TABLE = Wallets.TABLE;
+
   private final Manager manager;
   private ConfigurableApplicationContext context;
   private Wallets wallets;
@@ -56,8 +55,8 @@ abstract class ShardedCases {
   /** The tests' program starts on the log of one that died in the middle of a commit. */
   @BeforeAll
   void crashAndStart() throws Exception {
-    payerInCrash = keyOf("one", manager + "-crash-");
-    payeeInCrash = keyOf("two", manager + "-crash-");
+    payerInCrash = Wallets.keyOf("one", manager + "-crash-");
+    payeeInCrash = Wallets.keyOf("two", manager + "-crash-");
     List<String> arguments = List.of(manager.name(), payerInCrash, payeeInCrash);
     Path log = Servers.FOLDER.resolve("wallets-" + manager + ".log");
     try (Jvm doomed = Jvm.ofClass(log, manager, Wallets.class, arguments)) {
@@ -88,8 +87,8 @@ abstract class ShardedCases {
 
   @Test
   void opsGoToTheirOwnersAndShareTheBranchesOfPlainOnes() throws Exception {
-    String payer = keyOf("two", prefix);
-    String payee = keyOf("one", prefix);
+    String payer = keyOf("two");
+    String payee = keyOf("one");
     wallets.transact(
         () -> {
           List<Result> results = tables.run(List.of(add(payer, -5), add(payee, 5), add(payer, -1)));
@@ -101,8 +100,8 @@ abstract class ShardedCases {
 
   @Test
   void aFailedOpIsNamedByItsPlaceInTheCallAndUndoesAllShards() throws Exception {
-    Op overdraft = Op.add(TABLE, keyOf("two", prefix), -5, 0, 100);
-    List<Op> ops = List.of(add(keyOf("one", prefix), 5), overdraft);
+    Op overdraft = Op.add(TABLE, keyOf("two"), -5, 0, 100);
+    List<Op> ops = List.of(add(keyOf("one"), 5), overdraft);
     UncheckedXashardException refusal = assertDooms(() -> tables.run(ops));
     assertEquals(XAException.XA_RBINTEGRITY, refusal.errorCode());
     assertEquals(OptionalInt.of(1), refusal.op());
@@ -114,7 +113,7 @@ abstract class ShardedCases {
     Exception plain = assertDooms(() -> tables.run(Op.add("plain", prefix, 1)));
     assertTrue(plain.getMessage().contains("\"plain\" is not sharded"), plain.getMessage());
     ShardedTables partial = tablesOf("one");
-    List<Op> both = List.of(add(keyOf("one", prefix), 1), add(keyOf("two", prefix), 1));
+    List<Op> both = List.of(add(keyOf("one"), 1), add(keyOf("two"), 1));
     for (List<Op> ops : List.of(both, List.of(Op.scan(TABLE, prefix, null, 10)))) {
       Exception unknown = assertDooms(() -> partial.run(ops));
       assertTrue(unknown.getMessage().contains("shard two owns keys"), unknown.getMessage());
@@ -123,7 +122,7 @@ abstract class ShardedCases {
 
   @Test
   void oneShardRefusesAForeignKeyWithItsOwnerAndAScanOfAll() throws Exception {
-    Op foreign = add(keyOf("two", prefix), 1);
+    Op foreign = add(keyOf("two"), 1);
     Throwable refusal = assertDooms(() -> shard("one").run(foreign)).getCause();
     assertEquals(Optional.of("two"), ((XashardException) refusal).owner());
     Op scan = Op.scan(TABLE, prefix, null, 10);
@@ -160,8 +159,8 @@ abstract class ShardedCases {
     try {
       List<Result> page = runAcross(rebalance("--weight", "spare=1"), List.of(scan));
       assertEquals(200, page.get(0).rows().size());
-      String local = "/v1/tables/wallets/keys?shard=spare&prefix=" + prefix;
-      assertFalse(read(local).rows().isEmpty());
+      String local = "/v1/tables/wallets/keys?shard=spare&limit=1&prefix=" + prefix;
+      assertEquals(1, read(local).rows().size(), "spare has got no rows");
     } finally {
       runAcross(rebalance("--drain", "spare"), adds);
     }
@@ -170,7 +169,7 @@ abstract class ShardedCases {
 
   @Test
   void anOwnerThatDiesBeforeTheCommitUndoesTheOtherShardToo() throws Exception {
-    List<Op> transfer = List.of(add(keyOf("one", prefix), -5), add(keyOf("two", prefix), 5));
+    List<Op> transfer = List.of(add(keyOf("one"), -5), add(keyOf("two"), 5));
     Shop.Work doomed =
         () -> {
           tables.run(transfer);
@@ -243,6 +242,10 @@ abstract class ShardedCases {
     assertThrows(UnexpectedRollbackException.class, () -> wallets.transact(work));
     assertEquals(Map.of(), stored(prefix));
     return failure.get();
+  }
+
+  private String keyOf(String shard) throws XashardException {
+    return Wallets.keyOf(shard, prefix);
   }
 
   private ShardedTables tablesOf(String only) {
