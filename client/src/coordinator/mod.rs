@@ -8,6 +8,7 @@
 //! when it knows that the home has not decided to commit, and never will.
 
 mod attempt;
+mod crowds;
 mod keep_alive;
 mod one_request;
 mod retry;
@@ -22,23 +23,25 @@ pub use second_phase::SecondPhase;
 pub use transaction::Transaction;
 
 use self::attempt::Attempt;
+use self::crowds::Crowds;
 use self::shares::{Share, divide};
 use self::uids::Uids;
 use crate::wire::{
     Answer, Decided, Extras, FullOp, FullTransact, Home, OpResult, Request, Scans, Transact,
 };
-use crate::{Error, Gtrid, Transport};
+use crate::{Code, Error, Gtrid, Transport};
 
 /// Begins transactions. It is cheap to clone.
 #[derive(Clone)]
 pub struct Coordinator<T> {
     transport: T,
     uids: Uids,
+    crowds: Crowds,
 }
 
 impl<T: Transport> Coordinator<T> {
     pub fn new(transport: T) -> Self {
-        Self { transport, uids: Uids::default() }
+        Self { transport, uids: Uids::default(), crowds: Crowds::default() }
     }
 
     /// An interactive transaction. Nothing is sent until its first op.
@@ -97,8 +100,29 @@ impl<T: Transport> Coordinator<T> {
         default_shard: &str,
         transact: FullTransact,
     ) -> (Result<Answer, Error>, SecondPhase<T>) {
+        let joined = self.crowds.join(&transact.ops, default_shard);
+        if let Some(home) =
+            joined.hot_shard.as_deref().filter(|_| one_request::may_reorder(&transact))
+        {
+            let mut attempt = self.attempt();
+            let result = Box::pin(one_request::run(
+                &mut attempt,
+                default_shard,
+                transact.clone(),
+                Some(home),
+            ))
+            .await;
+            let concluded = attempt.conclude(result).await;
+            if !concluded
+                .0
+                .as_ref()
+                .is_err_and(|error| matches!(error.code, Code::Timeout | Code::Deadlock))
+            {
+                return concluded;
+            }
+        }
         let mut attempt = self.attempt();
-        let result = one_request::run(&mut attempt, default_shard, transact).await;
+        let result = one_request::run(&mut attempt, default_shard, transact, None).await;
         attempt.conclude(result).await
     }
 

@@ -2,6 +2,10 @@
 //!
 //! It visits its shards in the order of their names, one round trip each, so two such transactions
 //! never deadlock. All but the last prepare at once, and the last is the home.
+//!
+//! A prepared branch holds its keys for two rounds of replication, and the home's for none. So a
+//! transaction with a hot key first tries with that key's shard last. Out of order it could
+//! deadlock, so it waits only briefly for locks, and then starts over in the order of the names.
 
 use super::attempt::Attempt;
 use super::shares::{Share, divide};
@@ -9,14 +13,25 @@ use crate::limits::{DEFAULT_TIMEOUT_MS, WAIT_MS};
 use crate::wire::{Answer, FullTransact, FullWork, OpResult, Outcome, Request, Then};
 use crate::{Error, Transport};
 
+/// Well below the wait at which the shards begin to look for a deadlock.
+const OUT_OF_ORDER_WAIT_MS: u64 = 50;
+
+/// A caller that allows only a short wait must not spend it on a try that may be thrown away.
+pub(super) fn may_reorder(transact: &FullTransact) -> bool {
+    transact.lock_wait_ms.is_none_or(|wait_ms| wait_ms >= 20 * OUT_OF_ORDER_WAIT_MS)
+}
+
+/// With a `hot_shard`, that is the home.
 pub(super) async fn run<T: Transport>(
     attempt: &mut Attempt<T>,
     default_shard: &str,
     FullTransact { ops, lock_wait_ms }: FullTransact,
+    hot_shard: Option<&str>,
 ) -> Result<Answer, Error> {
     let mut results = vec![OpResult::default(); ops.len()];
     let mut shares = divide(ops, default_shard);
-    let (last_shard, last) = shares.pop_last().unwrap_or((default_shard.into(), Share::default()));
+    let last = hot_shard.and_then(|shard| shares.remove_entry(shard)).or_else(|| shares.pop_last());
+    let (last_shard, last) = last.unwrap_or((default_shard.into(), Share::default()));
     if shares.is_empty() {
         let (transact, scans) = FullTransact { ops: last.ops, lock_wait_ms }.split();
         let (transport, request) = (&attempt.ending.transport, Request::Transact(transact));
@@ -28,6 +43,7 @@ pub(super) async fn run<T: Transport>(
     // Given, so that no default cuts the wait short, and so that the home expects keep-alives.
     let timeout_ms =
         Some(lock_wait_ms.unwrap_or(0).saturating_add(DEFAULT_TIMEOUT_MS).min(WAIT_MS));
+    let lock_wait_ms = hot_shard.map(|_| OUT_OF_ORDER_WAIT_MS).or(lock_wait_ms);
     let work = |ops| FullWork { ops, timeout_ms, lock_wait_ms, ..FullWork::default() };
     for (shard, Share { places, ops }) in shares {
         let (then, home) = (Some(Then::Prepare), Some(home.clone()));

@@ -74,6 +74,11 @@ impl Lock {
         Self::key(join("\u{1}", key), Mode::Exclusive)
     }
 
+    /// Whether it is on a user's table. The other locks' keys start with a control character.
+    pub fn is_of_rows(&self) -> bool {
+        self.start.first().is_some_and(|first| !first.is_ascii_control())
+    }
+
     /// Whether `key` is not past the lock's last key.
     pub fn reaches(&self, key: &[u8]) -> bool {
         self.end.as_ref().map_or(key <= &self.start[..], |end| key < &end[..])

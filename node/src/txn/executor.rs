@@ -16,8 +16,9 @@ use super::locks::{Acquired, Owner};
 use super::ops::{self, Effort, LOOKUP_EFFORT};
 use super::outbox::{Outbox, PendingReply};
 use super::outcomes::{Outcomes, is_logged_as_rolled_back};
+use super::pending::Pending;
 use super::reads::PlainRead;
-use super::snapshots::{Snapshots, View};
+use super::snapshots::{Snapshots, View, writes_of};
 use super::task::{Ending, OpsTask, Task};
 use super::xid_queue::XidQueue;
 use super::{Grant, KeyedPart, Now, Ownership, Ticket, admission, entity_tag};
@@ -37,6 +38,7 @@ pub struct Executor {
     pub outcomes: Outcomes,
     pub decisions: Decisions,
     pub snapshots: Snapshots,
+    pub pending: Pending,
     /// Prepares that are logged but not applied.
     pub preparing: usize,
     /// Those that have their locks, and wait for a turn with effort left.
@@ -57,6 +59,7 @@ impl Executor {
             xids: XidQueue::default(),
             outbox: Outbox::new(),
             outcomes: Outcomes::default(),
+            pending: Pending::default(),
             preparing: 0,
             runnable: VecDeque::new(),
             runnable_bytes: 0,
@@ -180,6 +183,18 @@ impl Executor {
         self.outbox.log(ticket, owner, event, reply);
     }
 
+    /// Call it just before `event`, for which `owner` holds the locks, is logged.
+    pub fn hand_locks_on(&mut self, owner: Owner, event: &Event, ledger: &Ledger) {
+        let (writes, locks) = (writes_of(event, ledger), self.branches.locks.held(owner).len());
+        // A rollback keeps them: it may be lost and come again as a commit, which a reader would have missed.
+        if event.outcome() == Some(Outcome::Committed) && self.pending.takes(writes, locks, ledger)
+        {
+            let is_acknowledged = matches!(event, Event::Finish { .. });
+            self.pending.add(self.outbox.next_serial(), writes, is_acknowledged);
+            self.branches.locks.release_rows(owner);
+        }
+    }
+
     /// For an answer that took work to make, and may be large.
     pub fn answer_read(&mut self, ticket: Ticket, answer: Result<Reply, Error>) {
         let bytes = answer.as_ref().map_or(0, large_reply_bytes);
@@ -244,14 +259,22 @@ impl Executor {
     }
 
     /// A page that there is no room for is refused from its first rows: a crowd asks for many.
-    fn read(&mut self, read: &PlainRead, state: &State) -> Result<Result<Reply, Error>> {
+    fn read(
+        &mut self,
+        ticket: Ticket,
+        read: &PlainRead,
+        state: &State,
+    ) -> Result<Result<Reply, Error>> {
         if let Err(no_room) = self.outbox.check_room(usize::MAX, self.runnable_bytes)
             && let Some(bytes) = read.large_start(state, &self.shard)?
         {
             self.effort_left -= bytes as Effort;
             return Ok(Err(no_room));
         }
-        read.run(state, &self.shard)
+        let answer = read
+            .run_in(View::present(state).with_pending(self.pending.for_plain_reads()), &self.shard);
+        self.outbox.note_read(ticket, self.pending.take_last_read());
+        answer
     }
 
     /// The owner holds all the task's locks.
@@ -280,7 +303,7 @@ impl Executor {
                     None => return self.begin(owner, ticket, Task::Ops(*task), state),
                 }
             }
-            Task::Read(read) => self.read(&read, state)?,
+            Task::Read(read) => self.read(ticket, &read, state)?,
             Task::Resolve(gtrid, asked) => return self.resolve(owner, ticket, gtrid, asked, state),
             Task::CreateTable(name, engine) => match tables.get(&name) {
                 Some(table) => existing_table(&name, table.engine, engine),
@@ -365,14 +388,15 @@ impl Executor {
                 layout
             }
         };
+        let present = View::present(state).with_pending(Some(&self.pending));
         if let Some((wanted, op)) = task.precondition.take().zip(task.run.ops().first()) {
-            let tag = state.get(&ops::key_of(op))?.map(|value| entity_tag(&value));
+            let tag = present.get(&ops::key_of(op))?.map(|value| entity_tag(&value));
             ran = wanted.check(tag.as_deref());
         }
         while let Some(op) = task.run.next_op().filter(|_| ran.is_ok() && self.has_effort_left()) {
             let view = match task.snapshot {
                 Some(id) => self.snapshots.view(id, &op.table, state),
-                None => Ok(View::present(state)),
+                None => Ok(present),
             };
             let writes = &mut self.branches.open(owner).writes;
             let ownership = Ownership { layout: &layout, shard: &self.shard };
@@ -382,8 +406,9 @@ impl Executor {
                 }
                 Err(gone) => Err(gone),
             };
-            self.spend_on_snapshots();
+            self.effort_left -= self.snapshots.take_effort();
         }
+        self.outbox.note_read(ticket, self.pending.take_last_read());
         task.layout = Some(layout);
         let has_room = self.outbox.check_room(task.run.memory_bytes, self.runnable_bytes);
         match (ran, has_room) {
@@ -431,6 +456,7 @@ impl Executor {
                     Ok(receipt) => self.close_into_event(owner, ending, receipt),
                     Err(error) => return self.fail(owner, ticket, true, error),
                 };
+                self.hand_locks_on(owner, &event, ledger);
                 return self.log(ticket, Some(owner), event, PendingReply::Ready(answer.into()));
             }
             Some(Ending::Commit(_)) => self.discard(owner, Some(Outcome::Committed)),
@@ -440,7 +466,8 @@ impl Executor {
             }
             None => self.branches.watch(owner),
         }
-        if keyed.is_some_and(|keyed| matches!(keyed.part, KeyedPart::Holding)) {
+        let is_holding = keyed.is_some_and(|keyed| matches!(keyed.part, KeyedPart::Holding));
+        if is_holding && !self.outbox.has_read_pending(ticket) {
             // No caller sees it unless this very branch commits, which a deposed primary's cannot.
             return self.outbox.send(ticket, Ok(answer.into()));
         }

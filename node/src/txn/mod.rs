@@ -13,12 +13,13 @@
 //!    the `snapshots` takes no locks. Ops on sharded tables also lock their slots: see `ownership`.
 //! 4. The `Executor` runs its `ops`. Writes stay in the branch, where nobody else sees them.
 //! 5. If the branch prepares or commits, its writes become one event in the `Outbox`.
-//! 6. Once that is applied, a commit frees its locks and the request is answered.
+//!    A small commit hands its locks on at once, and its writes are `pending`.
+//! 6. Once the event is applied, a commit's last locks are freed and the request is answered.
 //!
 //! # The rules that make it safe
 //!
 //! - **Whatever can refuse a request runs before its event is proposed.** Applying cannot fail.
-//! - **Locks are freed when the event is applied**, so nobody reads a write that could be lost.
+//! - **No answer shows a write that could be lost.** Who has read a pending one is answered after it.
 //! - **An answer with no event waits for a majority** to confirm that this replica was still the
 //!   primary after the answer was worked out. A deposed primary thus tells nobody anything.
 //! - **A branch with a home keeps its read locks until the decision.** Otherwise a writer could
@@ -54,6 +55,7 @@ mod outbox;
 mod outcomes;
 mod outflow;
 mod ownership;
+mod pending;
 mod precondition;
 mod reads;
 mod snapshots;

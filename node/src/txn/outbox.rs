@@ -2,9 +2,9 @@
 //!
 //! An answer leaves in one of three ways: once its event is applied, once a majority has confirmed
 //! that this replica was still the primary after the answer was worked out, or at once if it says
-//! nothing about the state.
+//! nothing about the state. One that shows a pending write first waits for that to be applied.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::mem;
 
 use bytes::Bytes;
@@ -13,6 +13,7 @@ use xashard_client::{Error, Gtrid, Xid};
 
 use super::answer_size::{SMALL_ANSWER_BYTES, large_reply_bytes};
 use super::locks::Owner;
+use super::pending::Serial;
 use super::stamper::Stamper;
 use super::xid_queue::XaCall;
 use super::{Answered, Output, Refusal, Ticket};
@@ -48,6 +49,12 @@ pub struct Outbox {
     unconfirmed: Unconfirmed,
     confirming: Unconfirmed,
     confirmations: u64,
+    /// How many of the events that were logged here are applied.
+    applied: Serial,
+    /// The requests under way that have read pending writes, each with the last of those.
+    has_read: BTreeMap<Ticket, Serial>,
+    /// The answers of such requests, by that write.
+    held_back: BTreeMap<(Serial, Ticket), Result<Reply, Error>>,
     /// What the large answers that wait here take.
     held_bytes: usize,
     /// What large answers may take, here and on their way to clients.
@@ -69,6 +76,7 @@ impl PendingReply {
 impl Outbox {
     pub fn new() -> Self {
         let (logging, unproposed, unconfirmed, confirming, outputs, stamper) = Default::default();
+        let (applied, has_read, held_back) = Default::default();
         let (confirmations, held_bytes, room_bytes) = (0, 0, usize::MAX);
         Self {
             logging,
@@ -76,6 +84,9 @@ impl Outbox {
             unconfirmed,
             confirming,
             confirmations,
+            applied,
+            has_read,
+            held_back,
             held_bytes,
             room_bytes,
             outputs,
@@ -84,7 +95,28 @@ impl Outbox {
     }
 
     pub fn len(&self) -> usize {
-        self.logging.len() + self.unconfirmed.len() + self.confirming.len()
+        self.logging.len() + self.held_back.len() + self.unconfirmed.len() + self.confirming.len()
+    }
+
+    pub fn applied(&self) -> Serial {
+        self.applied
+    }
+
+    /// That of the next event to be logged.
+    pub fn next_serial(&self) -> Serial {
+        self.applied + self.logging.len() as Serial + 1
+    }
+
+    /// The request has read the writes of that event.
+    pub fn note_read(&mut self, ticket: Ticket, serial: Serial) {
+        if serial > self.applied {
+            let last = self.has_read.entry(ticket).or_default();
+            *last = serial.max(*last);
+        }
+    }
+
+    pub fn has_read_pending(&self, ticket: Ticket) -> bool {
+        self.has_read.contains_key(&ticket)
     }
 
     /// Whether an answer of this size may be made, beside others of `unfinished_bytes`. Any one
@@ -99,6 +131,7 @@ impl Outbox {
     }
 
     pub fn log(&mut self, ticket: Ticket, owner: Option<Owner>, event: Event, reply: PendingReply) {
+        self.has_read.remove(&ticket);
         self.held_bytes += reply.bytes();
         self.unproposed.push_back(self.stamper.encode(&event));
         let (xid, outcome) = (event.xid().cloned(), event.outcome());
@@ -107,10 +140,14 @@ impl Outbox {
 
     pub fn confirm(&mut self, ticket: Ticket, answer: Result<Reply, Error>) {
         self.held_bytes += answer.as_ref().map_or(0, large_reply_bytes);
-        self.unconfirmed.push((ticket, answer));
+        match self.has_read.remove(&ticket).filter(|serial| *serial > self.applied) {
+            Some(serial) => drop(self.held_back.insert((serial, ticket), answer)),
+            None => self.unconfirmed.push((ticket, answer)),
+        }
     }
 
     pub fn send(&mut self, ticket: Ticket, answer: Answered) {
+        self.has_read.remove(&ticket);
         let bytes = answer.as_ref().map_or(0, large_reply_bytes);
         self.room_bytes = self.room_bytes.saturating_sub(bytes);
         self.outputs.push(Output::Answer(ticket, answer));
@@ -127,7 +164,12 @@ impl Outbox {
         events
     }
 
+    /// It must be applied before anything else is done.
     pub fn next_committed(&mut self) -> Option<(Event, AfterCommit)> {
+        self.applied += 1;
+        while let Some(due) = self.held_back.first_entry().filter(|it| it.key().0 <= self.applied) {
+            self.unconfirmed.push((due.key().1, due.remove()));
+        }
         self.logging.pop_front().inspect(|(_, after)| self.held_bytes -= after.reply.bytes())
     }
 
@@ -153,7 +195,8 @@ impl Outbox {
         let proposed = self.logging.len() - self.unproposed.len();
         let unconfirmed =
             self.unconfirmed.iter().chain(&self.confirming).map(|(ticket, _)| *ticket);
-        let tickets = self.logging.iter().map(|(_, after)| after.ticket);
+        let held_back = self.held_back.keys().map(|(_, ticket)| *ticket);
+        let tickets = self.logging.iter().map(|(_, after)| after.ticket).chain(held_back);
         for (position, ticket) in tickets.chain(unconfirmed).chain(unlogged).enumerate() {
             let error = if position < proposed {
                 Error::outcome_unknown(

@@ -172,7 +172,11 @@ impl PlainRead {
 
     /// The outer error is the disk's, the inner the request's.
     pub fn run(&self, state: &State, shard: &str) -> Result<Result<Reply, Error>> {
-        let slots = match self.slots(state, shard) {
+        self.run_in(View::present(state), shard)
+    }
+
+    pub(super) fn run_in(&self, view: View<'_>, shard: &str) -> Result<Result<Reply, Error>> {
+        let slots = match self.slots(view.state, shard) {
             Ok(slots) => slots,
             Err(elsewhere) => return Ok(Err(elsewhere)),
         };
@@ -180,11 +184,11 @@ impl PlainRead {
             Self::Key(key) => key,
             Self::Range(range) => {
                 return Ok(Ok(Writes::default()
-                    .page_of(range, View::present(state).of_slots(slots.as_ref()))?
+                    .page_of(range, view.of_slots(slots.as_ref()))?
                     .into()));
             }
         };
-        if let Some(value) = state.get(key)? {
+        if let Some(value) = view.get(key)? {
             return Ok(Ok(json(&value)?.into()));
         }
         let (table, key) = key::split(key);

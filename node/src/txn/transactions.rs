@@ -207,6 +207,7 @@ impl Transactions {
         let AfterCommit { ticket, owner, xid, outcome, reply } = after;
         let (executor, ledger) = (&mut self.executor, &state.ledger);
         executor.outbox.stamper.level = ledger.level();
+        executor.pending.note_applied(executor.outbox.applied());
         let prepared =
             xid.as_ref().filter(|_| outcome.is_none()).and_then(|it| ledger.branches.get(it));
         match (owner, prepared) {
@@ -450,6 +451,7 @@ impl Transactions {
                 Ok(LoggedStep::Log(event)) => {
                     let owner = executor.branches.prepared_owner(&xid);
                     executor.outbox.stamper.note_branch(&event, logged);
+                    owner.inspect(|owner| executor.hand_locks_on(*owner, &event, ledger));
                     executor.log(ticket, owner, event, PendingReply::done());
                 }
                 Ok(LoggedStep::KeepAlive) => {

@@ -37,7 +37,7 @@ pub async fn run(world: Rc<World>, pause_ms: u64) {
 }
 
 async fn any_work(world: Rc<World>, coordinator: Coordinator<Client>) {
-    match fastrand::u8(..40) {
+    match fastrand::u8(..43) {
         0..12 => {
             let plan = world.any_transaction(Kind::Transaction, None);
             one_request(&world, &coordinator, &plan).await.ok();
@@ -50,6 +50,7 @@ async fn any_work(world: Rc<World>, coordinator: Coordinator<Client>) {
         24..28 => race_with_a_rival(&world, &coordinator).await,
         28..34 => plain_read(&world, any_place(&world), None).await,
         34..36 => write_and_read_back(&world).await,
+        36..39 => crowd(&world, &coordinator).await,
         _ => churn(&world).await,
     }
 }
@@ -81,6 +82,36 @@ pub async fn one_request(
     let results = answer.results.expect("ops have results");
     results.iter().enumerate().for_each(|(place, result)| world.saw(plan, place, result));
     Ok(answer.gtid)
+}
+
+/// Several transactions at once read and write one key, and each also writes another.
+async fn crowd(world: &World, coordinator: &Coordinator<Client>) {
+    let (hot, table, key) = any_place(world);
+    let plan = |_| {
+        let ((shard, other_table, other_key), value) = (any_place(world), world.next_value());
+        let ops = [Op::get(table, &key), Op::put(table, &key, value.clone())];
+        let steps = ops
+            .map(|op| (hot, op))
+            .into_iter()
+            .chain([(shard, Op::put(other_table, other_key, value))]);
+        world.plan(Kind::Transaction, steps.collect())
+    };
+    let plans = Vec::from_iter((0..5).map(plan));
+    let reads = join_all((0..3).map(async |_| {
+        sleep(fastrand::u64(..40)).await;
+        match chance(0.5) {
+            true => plain_read(world, (hot, table, key.clone()), None).await,
+            false => drop(
+                one_request(
+                    world,
+                    coordinator,
+                    &world.plan(Kind::Transaction, vec![(hot, Op::get(table, &key))]),
+                )
+                .await,
+            ),
+        }
+    }));
+    futures::join!(join_all(plans.iter().map(|plan| one_request(world, coordinator, plan))), reads);
 }
 
 /// Runs one step at a time, and calls `before_commit` when all have run.

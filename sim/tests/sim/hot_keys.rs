@@ -58,7 +58,9 @@ fn no_answer_shows_a_commit_that_handed_its_locks_on_and_is_then_lost() {
         };
         let first = send(autocommit(&[put("hot", 1)]));
         sleep(10).await;
-        let is_still = |value: i64| Op::new("btree", Action::Check { key: "hot".into(), equals: Some(value.into()) });
+        let is_still = |value: i64| {
+            Op::new("btree", Action::Check { key: "hot".into(), equals: Some(value.into()) })
+        };
         let scan = Op::new("btree", Action::Scan(Scan::default()));
         let followers = [
             autocommit(&[get("hot")]),
@@ -89,9 +91,14 @@ fn hot_keys_on_both_shards_make_no_transaction_fail() {
         // One sees east's key as hot, and so locks in the other order than the second.
         let coordinators = [(); 2].map(|()| Coordinator::new(Client::APPLICATION));
         let add = async |number: usize| {
-            let key = if number.is_multiple_of(2) && number != 20 { format!("k{number}") } else { "a".into() };
+            let key = if number.is_multiple_of(2) && number != 20 {
+                format!("k{number}")
+            } else {
+                "a".into()
+            };
             let ops = vec![increment("a"), increment(&key).on("west")];
-            let (answer, second_phase) = coordinators[number % 2].transact("east", patiently(ops)).await;
+            let (answer, second_phase) =
+                coordinators[number % 2].transact("east", patiently(ops)).await;
             second_phase.run().await;
             answer.map(drop)
         };

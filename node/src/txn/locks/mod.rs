@@ -87,6 +87,16 @@ impl LockTable {
         self.queue.wake_behind(owner);
     }
 
+    /// Frees the owner's locks on rows. Those on decisions, receipts and slots stay.
+    pub fn release_rows(&mut self, owner: Owner) {
+        let kept =
+            Vec::from_iter(self.held(owner).iter().filter(|lock| !lock.is_of_rows()).cloned());
+        self.release(owner);
+        if !kept.is_empty() {
+            self.holders.add(owner, kept);
+        }
+    }
+
     /// An owner whose wait has ended. Waits end only here, one for each call.
     pub fn next_granted(&mut self) -> Option<Owner> {
         while let Some(waiter) = self.queue.next_woken() {

@@ -116,7 +116,7 @@ impl Snapshots {
             )));
         }
         let past = Past { undo: &self.undo, event: *event, committed, passed: &self.passed };
-        Ok(View { state, slots: None, past: Some(past) })
+        Ok(View { state, slots: None, past: Some(past), pending: None })
     }
 
     /// The present layout, or a snapshot's. One that is gone is refused at its first op.

@@ -13,6 +13,7 @@ use crate::format::key;
 use crate::store::engine::{Change, RowIter};
 use crate::store::parts::SlotScan;
 use crate::store::{Direction, State, overlay};
+use crate::txn::pending::Pending;
 
 #[derive(Clone, Copy)]
 pub struct View<'a> {
@@ -20,6 +21,7 @@ pub struct View<'a> {
     /// For a sharded table, the slots whose rows it shows.
     pub(super) slots: Option<&'a SlotScan>,
     pub(super) past: Option<Past<'a>>,
+    pub(super) pending: Option<&'a Pending>,
 }
 
 #[derive(Clone, Copy)]
@@ -33,7 +35,11 @@ pub(super) struct Past<'a> {
 
 impl<'a> View<'a> {
     pub fn present(state: &'a State) -> Self {
-        Self { state, slots: None, past: None }
+        Self { state, slots: None, past: None, pending: None }
+    }
+
+    pub(in crate::txn) fn with_pending(self, pending: Option<&'a Pending>) -> Self {
+        Self { pending, ..self }
     }
 
     pub fn of_slots(self, slots: Option<&'a SlotScan>) -> Self {
@@ -47,7 +53,8 @@ impl<'a> View<'a> {
         let earlier = self.past.and_then(|Past { undo, event, committed, .. }| {
             committed.get(key).or_else(|| undo.get(key, event))
         });
-        earlier.map_or_else(|| self.state.get(key), |value| Ok(value.clone()))
+        let laid_over = earlier.or_else(|| self.pending?.get(key));
+        laid_over.map_or_else(|| self.state.get(key), |value| Ok(value.clone()))
     }
 
     /// The rows of a range within one table, by the user's keys.
@@ -56,11 +63,18 @@ impl<'a> View<'a> {
             Some(slots) => slots.rows(self.state, keys, direction),
             None => self.state.scan(keys, direction)?,
         };
+        let is_shown =
+            move |(key, _): &Change<'_>| self.slots.is_none_or(|slots| slots.has(slot_of(key)));
+        if let Some(pending) = self.pending {
+            return Ok(overlay(
+                direction.along(pending.changes(keys.clone())).filter(is_shown),
+                rows,
+                direction,
+            ));
+        }
         let Some(Past { undo, event, committed, passed }) = self.past else { return Ok(rows) };
         let count = move || passed.update(|passed| passed + 1);
         let undone = direction.along(undo.changes(keys.clone(), event)).inspect(move |_| count());
-        let is_shown =
-            move |(key, _): &Change<'_>| self.slots.is_none_or(|slots| slots.has(slot_of(key)));
         let rows = overlay(undone.flatten().filter(is_shown), rows, direction);
         let committed = direction.along(committed.range(keys.clone())).inspect(move |_| count());
         let committed = committed.map(|(key, value)| (key::split(key).1, value.as_deref()));
