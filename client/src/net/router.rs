@@ -8,6 +8,7 @@ use tokio::sync::Mutex;
 
 use super::encoded::Encoded;
 use super::{Client, Endpoint};
+use crate::slots::slot_of_prefix;
 use crate::wire::{Extras, Op, OpResult, Reply, Request, Slots};
 use crate::{Error, Json, Transaction, Transport};
 
@@ -63,6 +64,11 @@ impl Router {
             Request::Get { table, key, .. }
             | Request::Put { table, key, .. }
             | Request::Delete { table, key } => map.owner(table, key),
+            Request::Scan { table, scan, .. } => scan
+                .prefix
+                .as_ref()
+                .filter(|it| slot_of_prefix(it).is_some())
+                .and_then(|it| map.owner(table, it)),
             Request::Transact(transact) => {
                 let unnamed = transact.ops.iter_mut().filter(|op| op.shard.is_none());
                 let (sharded, plain): (Vec<_>, Vec<_>) =

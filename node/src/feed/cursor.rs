@@ -28,14 +28,21 @@ pub struct Position {
     /// The branches that are still prepared here and whose decision to commit is behind the cursor,
     /// by the events that prepared them.
     pub decided: BTreeSet<u64>,
+    /// The shard held nothing after that event, so the feed can go on if it leaves.
+    pub is_vacant: bool,
 }
 
-/// Name, uid, event, and the decided branches, each as its distance from the one after it.
-type Packed<Name> = (Name, [u8; 4], u64, Vec<u64>);
+/// Name, uid, event, vacancy, and the decided branches, each as its distance from the one after it.
+type Packed<Name> = (Name, [u8; 4], u64, bool, Vec<u64>);
 
 impl Position {
     pub fn new(uid: &str, event: u64) -> Self {
-        Self { uid: crc32fast::hash(uid.as_bytes()).to_le_bytes(), event, decided: BTreeSet::new() }
+        Self {
+            uid: crc32fast::hash(uid.as_bytes()).to_le_bytes(),
+            event,
+            decided: BTreeSet::new(),
+            is_vacant: false,
+        }
     }
 
     pub fn is_of(&self, uid: &str) -> bool {
@@ -49,16 +56,25 @@ impl Position {
             shard,
             self.uid,
             self.event,
+            self.is_vacant,
             self.decided.iter().rev().scan(self.event, distance).collect(),
         )
     }
 
-    fn unpack((shard, uid, event, distances): Packed<String>) -> (String, Self) {
+    fn unpack((shard, uid, event, is_vacant, distances): Packed<String>) -> (String, Self) {
         let earlier = |last: &mut u64, distance: u64| {
             *last = last.wrapping_sub(distance);
             Some(*last)
         };
-        (shard, Self { uid, event, decided: distances.into_iter().scan(event, earlier).collect() })
+        (
+            shard,
+            Self {
+                uid,
+                event,
+                is_vacant,
+                decided: distances.into_iter().scan(event, earlier).collect(),
+            },
+        )
     }
 }
 
@@ -97,7 +113,7 @@ impl FromStr for Cursor {
             let is_whole = crc32fast::hash(packed) == u32::from_le_bytes(*checksum);
             let packed: Vec<Packed<String>> = decode(packed).ok().filter(|_| is_whole)?;
             let is_sound =
-                !packed.is_empty() && packed.iter().all(|(.., event, _)| *event < u64::MAX);
+                !packed.is_empty() && packed.iter().all(|(_, _, event, ..)| *event < u64::MAX);
             is_sound.then(|| Self(packed.into_iter().map(Position::unpack).collect()))
         };
         read().ok_or_else(|| {

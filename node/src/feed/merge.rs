@@ -1,4 +1,7 @@
 //! Puts the events of all shards into one order, of which every beginning is a [`Cursor`].
+//!
+//! Events come in rounds, each asked for after the last has come. If a shard was read to its end in
+//! round 5, its later events were committed after all that rounds 1 to 4 brought, on any shard.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -30,6 +33,8 @@ struct Log {
     /// The last round in which it was read to its end.
     read_through: u64,
     is_closed: bool,
+    /// The last event after which the shard is known to have held nothing.
+    vacant_at: Option<u64>,
 }
 
 struct Queued {
@@ -66,12 +71,22 @@ impl Merge {
     }
 
     pub fn add_shard(&mut self, shard: String, position: Position) {
-        let (queue, queued_bytes, read_through, is_closed) = Default::default();
-        self.logs.insert(shard, Log { position, queue, queued_bytes, read_through, is_closed });
+        let (queue, queued_bytes, read_through, is_closed, vacant_at) = Default::default();
+        self.logs.insert(
+            shard,
+            Log { position, queue, queued_bytes, read_through, is_closed, vacant_at },
+        );
     }
 
     pub fn remove_shard(&mut self, shard: &str) {
         self.logs.remove(shard);
+    }
+
+    pub fn note_vacant(&mut self, shard: &str, event: u64) {
+        if let Some(log) = self.logs.get_mut(shard) {
+            log.vacant_at = Some(event);
+            log.position.is_vacant = log.position.event == event;
+        }
     }
 
     pub fn positions(&self) -> impl Iterator<Item = (&String, &Position)> {
@@ -110,6 +125,7 @@ impl Merge {
             log.queue.push_back(Queued { term, bytes, stamp, event, arrived, absent_in });
             log.queued_bytes += bytes;
         }
+        log.is_closed = false;
         if reaches_end {
             log.read_through = self.round;
         }
@@ -137,6 +153,14 @@ impl Merge {
         awaited.find(|shard| !self.logs.contains_key(*shard))
     }
 
+    /// A closed shard that some event waits for in vain.
+    pub fn awaited_closed_shard(&self) -> Option<&str> {
+        let mut awaited = self.logs.values().filter_map(|log| self.awaited_by(log));
+        awaited.find(|shard| {
+            self.logs.get(*shard).is_some_and(|log| log.is_closed && log.queue.is_empty())
+        })
+    }
+
     /// `None` until more is added.
     pub fn pop(&mut self) -> Option<Passed> {
         let shard = self.next_shard().or_else(|| self.shard_in_cycle())?.clone();
@@ -145,6 +169,7 @@ impl Merge {
         log.queued_bytes -= bytes;
         log.position.event += 1;
         let number = log.position.event;
+        log.position.is_vacant = log.vacant_at == Some(number);
         let was_decided =
             stamp.ended.as_ref().is_some_and(|it| log.position.decided.remove(&it.prepare));
         for branch in event.participants() {

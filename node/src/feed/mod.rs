@@ -114,20 +114,23 @@ impl Feed {
         }
         let shards = self.merge.positions().map(|(shard, _)| shard);
         for shard in Vec::from_iter(shards.filter(|it| !directory.contains(it)).cloned()) {
-            if !self.read_through.contains(&shard) {
+            // It stays in the cursor, in case it comes back.
+            self.merge.close(&shard);
+            let is_vacant = self.merge.position(&shard).is_some_and(|position| position.is_vacant);
+            if (!is_vacant && self.queued_bytes(&shard) == 0)
+                || self.merge.awaited_closed_shard() == Some(&shard)
+            {
                 return Err(gone(format!(
-                    "the cursor is also of shard {shard:?}, which is not in the directory"
+                    "shard {shard:?} is not in the directory, and may have had changes after the cursor"
                 )));
             }
-            if self.queued_bytes(&shard) == 0 {
-                self.merge.remove_shard(&shard);
-            }
-            self.merge.close(&shard);
+            self.read_through.insert(shard);
         }
         let bytes = (2 * PAGE_BYTES / directory.len().max(2)).max(LEAST_PAGE_BYTES);
         let request = |shard: &String| {
             let from = self.merge.next_to_add(shard).map(|(from, _)| from);
-            (shard.clone(), LogRequest::Events { from, bytes })
+            // A new shard is not waited for long.
+            (shard.clone(), LogRequest::Events { from, bytes: from.map_or(1, |_| bytes) })
         };
         Ok(directory.iter().filter(|shard| self.queued_bytes(shard) < bytes).map(request).collect())
     }
@@ -147,13 +150,8 @@ impl Feed {
                     self.take_branches(&shard, unpack(&found)?)?
                 }
                 Ok(page) => self.take_page(shard, unpack(&page)?)?,
-                // A new shard is not waited for before it has answered, or a transaction names it.
-                Err(error)
-                    if self.merge.position(&shard).is_some() || error.code == Code::Protocol =>
-                {
-                    self.waiting = Some(format!("shard {shard}: {}", error.message));
-                }
-                Err(_) => {}
+                // The others go on without a new shard, until a transaction names it.
+                Err(error) => self.waiting = Some(format!("shard {shard}: {}", error.message)),
             }
         }
         let written = self.write(output);
@@ -277,6 +275,11 @@ impl Feed {
 
     fn take_page(&mut self, shard: String, page: LogPage) -> Result<(), Error> {
         let LogPage { uid, from, first_retained, last, .. } = &page;
+        if self.merge.position(&shard).is_some_and(|it| it.is_vacant && !it.is_of(uid)) {
+            // Another shard has taken the name, and is new to the feed.
+            self.merge.remove_shard(&shard);
+            return Ok(());
+        }
         if self.merge.position(&shard).is_some_and(|position| !position.is_of(uid))
             || *from > last + 1
         {
@@ -291,6 +294,9 @@ impl Feed {
         }
         if self.merge.position(&shard).is_none() {
             self.merge.add_shard(shard.clone(), Position::new(uid, from - 1));
+        }
+        if page.is_vacant {
+            self.merge.note_vacant(&shard, page.last);
         }
         let reaches_end = page.reaches_end();
         let added = self.merge.add(&shard, page.records, reaches_end);

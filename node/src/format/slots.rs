@@ -37,6 +37,9 @@ pub struct Layout {
     pub moved: BTreeSet<String>,
     /// The table that this version drops, for the feed.
     pub dropped: Option<String>,
+    /// The last tables that were dropped. A write does not create one of these: programs that still
+    /// use the name would leave a plain table on each shard that they reach.
+    pub former_tables: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -136,7 +139,8 @@ pub fn system_write<'a>(writes: &'a [RowWrite], row: &str) -> Option<&'a [u8]> {
     of_system.find(|(key, _)| key::split(key).1 == row.as_bytes())?.1.as_deref()
 }
 
-/// Whether the writes are a batch of a move. Such rows are no changes: their owner has them already.
+/// Whether the writes are a batch of a move, as `txn/ownership.rs` tells from its ops.
+/// Such rows are no changes: their owner has them already.
 pub fn is_copy(writes: &[RowWrite]) -> bool {
     system_write(writes, STAGED_KEY).is_some() && system_write(writes, LAYOUT_KEY).is_none()
 }

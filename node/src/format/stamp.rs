@@ -36,6 +36,8 @@ pub struct LogPage {
     pub first_retained: u64,
     /// All that was acknowledged before the request is up to this event.
     pub last: u64,
+    /// After `last` the shard had no table, slot or branch of its own.
+    pub is_vacant: bool,
     pub wall_us: u64,
     pub records: Vec<Record>,
 }

@@ -17,6 +17,9 @@ pub async fn send(admitted: Admitted) -> Response {
     let (parameters, grant) =
         (admitted.parameters.clone(), admitted.requester.conditions.grant.clone());
     let filter = Filter { table: parameters.text("table").map(str::to_owned), grant };
+    // When they change the feed ends. The reader comes back, and its token is checked again.
+    let mut credentials = server.credentials.clone();
+    credentials.mark_unchanged();
     let started = match admitted.check_room(true) {
         Ok(()) => server.dispatcher.feeds.start(parameters.text("after"), filter).await,
         Err(error) => Err(error),
@@ -32,7 +35,8 @@ pub async fn send(admitted: Admitted) -> Response {
     let chunks = stream::poll_fn(move |context| {
         let _until_the_reader_goes = &reading;
         connection.await_client();
-        let goes_on = |_: &_| !server.is_stopping();
+        let goes_on =
+            |_: &_| !server.is_stopping() && !credentials.has_changed().unwrap_or_default();
         lines.poll_recv(context).map(|chunk| chunk.filter(goes_on).map(Ok::<_, Infallible>))
     });
     response::typed(JSON_LINES, Body::from_stream(chunks))

@@ -1,7 +1,6 @@
 //! What the feed and the archive ask of a primary's binlog.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use anyhow::Result;
 use base64::Engine;
@@ -13,7 +12,8 @@ use xashard_client::{Error, Json, Xid};
 
 use super::log_reads::Read;
 use crate::consensus::Consensus;
-use crate::format::{self, Event, FoundBranches, Ledger, LogPage, Prepared, Record};
+use crate::format::slots::SYSTEM_TABLE;
+use crate::format::{self, Event, FoundBranches, Ledger, LogPage, Outcome, Record, Stamp};
 use crate::store::binlog::History;
 use crate::store::disk::Disk;
 use crate::txn::Now;
@@ -44,6 +44,7 @@ impl LogRequest {
         self,
         consensus: &Consensus,
         ledger: &Ledger,
+        shard: &str,
         now: Now,
     ) -> (Read, Option<u64>) {
         let history = consensus.history().clone();
@@ -68,6 +69,9 @@ impl LogRequest {
             from: from.unwrap_or(ledger.extension.founded.max(1) + 1),
             first_retained: history.first_retained(),
             last: ledger.applied,
+            is_vacant: ledger.tables.keys().all(|table| table == SYSTEM_TABLE)
+                && ledger.branches.is_empty()
+                && ledger.layout().runs().all(|(.., owner)| owner != shard),
             wall_us: now.wall_us,
             records: Vec::new(),
         };
@@ -101,40 +105,45 @@ fn find_branch(
     at: u64,
     last: u64,
 ) -> Result<FoundBranches> {
-    let from = prepare.saturating_sub(NEIGHBOURS).max(history.first_retained());
-    let is_purged = prepare < from;
-    let (mut open, mut bytes) = (BTreeMap::<u64, Arc<Prepared>>::new(), 0);
-    let mut is_lost = is_purged;
-    // The stamp of a late commit repeats what its purged prepare held.
-    history.read(
-        disk,
-        from,
-        if is_purged { last } else { at },
-        |Record { number, event, .. }| {
-            match Event::decode_stamped(&event)? {
-                (_, Event::Prepare(branch))
-                    if number == prepare || (number <= at && bytes < PAGE_BYTES) =>
-                {
-                    bytes += event.len();
-                    open.insert(number, branch);
-                }
-                (Some(format::Stamp { ended: Some(ended), .. }), event) => {
-                    if number <= at {
-                        open.remove(&ended.prepare);
-                    }
-                    if is_purged && ended.prepare == prepare {
-                        let has_no_effect =
-                            number <= at || event.outcome() != Some(format::Outcome::Committed);
-                        is_lost = !has_no_effect && ended.restated.is_none();
-                        open.extend(ended.restated.filter(|_| number > at).map(|it| (prepare, it)));
-                    }
-                }
-                _ => {}
+    let first = history.first_retained();
+    if prepare < first {
+        return find_restated(history, disk, prepare, at, last);
+    }
+    let (mut open, mut bytes) = (BTreeMap::new(), 0);
+    history.read(disk, prepare.saturating_sub(NEIGHBOURS).max(first), at, |record| {
+        match Event::decode_stamped(&record.event)? {
+            (_, Event::Prepare(branch)) if record.number == prepare || bytes < PAGE_BYTES => {
+                bytes += record.event.len();
+                open.insert(record.number, branch);
             }
-            Ok(number < at || is_lost)
-        },
-    )?;
-    Ok(FoundBranches { prepared: open.into_iter().collect(), is_lost })
+            (Some(Stamp { ended: Some(ended), .. }), _) => drop(open.remove(&ended.prepare)),
+            _ => {}
+        }
+        Ok(true)
+    })?;
+    Ok(FoundBranches { prepared: open.into_iter().collect(), is_lost: false })
+}
+
+/// For a purged prepare, whose writes the stamp of its commit may repeat.
+fn find_restated(
+    history: &History,
+    disk: &dyn Disk,
+    prepare: u64,
+    at: u64,
+    last: u64,
+) -> Result<FoundBranches> {
+    let mut found = FoundBranches { prepared: Vec::new(), is_lost: true };
+    history.read(disk, history.first_retained(), last, |record| {
+        let (stamp, event) = Event::decode_stamped(&record.event)?;
+        let Some(ended) = stamp.and_then(|it| it.ended).filter(|it| it.prepare == prepare) else {
+            return Ok(true);
+        };
+        let is_needed = record.number > at && event.outcome() == Some(Outcome::Committed);
+        found.prepared.extend(ended.restated.filter(|_| is_needed).map(|branch| (prepare, branch)));
+        found.is_lost = is_needed && found.prepared.is_empty();
+        Ok(false)
+    })?;
+    Ok(found)
 }
 
 /// Events are bytes, and the answers of routes are JSON.

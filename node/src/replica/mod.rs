@@ -410,7 +410,8 @@ impl Replica {
         let primary = self.transactions.as_mut().ok_or_else(primary_is_changing)?;
         require_level(self.state.ledger.level(), Level::TWO, "the feed or an archive")?;
         self.log_reads.check_room()?;
-        let (read, first_needed) = request.plan(&self.consensus, &self.state.ledger, self.now);
+        let (read, first_needed) =
+            request.plan(&self.consensus, &self.state.ledger, &self.shard, self.now);
         if let Some(event) = first_needed {
             self.recent_reads.note(event, self.now.steady_ms);
             primary.note_reader(event);

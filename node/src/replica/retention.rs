@@ -60,7 +60,11 @@ pub fn segments_to_purge(
         history.position_of(reader.next_event).max(unretained.saturating_sub(most))
     };
     let for_reads = first_read.map(|event| {
-        history.position_of(event).max(unretained.saturating_sub(CATCH_UP_SEGMENTS.min(affordable)))
+        // A commit does not repeat a prepare of the segment before its own.
+        history
+            .position_of(event)
+            .saturating_sub(1)
+            .max(unretained.saturating_sub(CATCH_UP_SEGMENTS.min(affordable)))
     });
     readers.iter().map(position).chain(for_reads).fold(unretained, usize::min)
 }
@@ -97,7 +101,7 @@ mod tests {
 
     #[test]
     fn the_feed_keeps_segments_up_to_a_bound_and_never_more_than_half_the_room() {
-        assert_eq!(purged_with(&[], Some(990), 1 << 30), 989);
+        assert_eq!(purged_with(&[], Some(990), 1 << 30), 988);
         assert_eq!(purged_with(&[], Some(11), 1 << 30), 998 - CATCH_UP_SEGMENTS);
         assert_eq!(purged_with(&[], Some(11), 10 << 10), 988);
         assert_eq!(purged_with(&[], Some(11), -1), 1_000);

@@ -25,7 +25,7 @@ const IDLE_PAUSE: Duration = Duration::from_millis(50);
 const BUSY_PAUSE: Duration = Duration::from_millis(20);
 const SIGN_OF_LIFE: Duration = Duration::from_millis(500);
 /// For a shard that may be down, where nothing needs its answer.
-const SHORT_WAIT: Duration = Duration::from_millis(250);
+const SHORT_WAIT: Duration = Duration::from_millis(500);
 
 pub struct Feeds {
     shards: Shards,

@@ -291,7 +291,9 @@ impl Dispatcher {
     async fn ask_other(&self, shard: &str, request: Request, requester: &Requester) -> Served {
         let mut extras = requester.extras(&request);
         // On a sharded table the name keeps that shard from routing it again. An older release would refuse it.
-        extras.shard.take_if(|_| self.primary.layout().tables.is_empty());
+        extras.shard.take_if(|_| {
+            self.primary.layout().tables.is_empty() && requester.conditions.grant.is_none()
+        });
         let result = self.shards.call_with(shard, request, extras).await;
         Served { share: Some(self.primary.charge(&result)), ..result.into() }
     }

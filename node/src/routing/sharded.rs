@@ -8,7 +8,7 @@ use futures::future::join_all;
 use tokio::time::timeout;
 use xashard_client::slots::{slot_of, slot_of_prefix};
 use xashard_client::wire::{
-    Action, Answer, Consistency, FullOp, FullTransact, Moving, Op, Reply, Request, Slots,
+    Action, Answer, Consistency, FullOp, FullTransact, Moving, Op, Reply, Request, Scan, Slots,
 };
 use xashard_client::{Code, Error};
 
@@ -32,13 +32,19 @@ pub fn needs_routes(request: &Request, requester: &Requester, layout: &Layout) -
         | Request::Put { table, .. }
         | Request::Delete { table, .. }
         | Request::DropTable(table) => requester.named_shard.is_none() && layout.is_sharded(table),
-        Request::Scan { table, .. } => layout.is_sharded(table),
+        Request::Scan { table, scan, .. } => {
+            layout.is_sharded(table) && !(requester.named_shard.is_some() && has_one_slot(scan))
+        }
         Request::Transact(transact) => {
             transact.ops.iter().any(|op| op.shard.is_none() && layout.is_sharded(&op.table))
         }
         Request::CreateTable(..) => requester.conditions.sharded,
         _ => false,
     }
+}
+
+fn has_one_slot(scan: &Scan) -> bool {
+    scan.prefix.as_deref().and_then(slot_of_prefix).is_some()
 }
 
 /// For one request.
@@ -65,11 +71,7 @@ impl Sharded<'_> {
             {
                 self.at_owner(request, layout).await
             }
-            Request::Scan { scan, .. }
-                if conditions.snapshot.is_none()
-                    && self.requester.named_shard.is_none()
-                    && scan.prefix.as_deref().and_then(slot_of_prefix).is_some() =>
-            {
+            Request::Scan { scan, .. } if conditions.snapshot.is_none() && has_one_slot(scan) => {
                 self.at_owner(request, layout).await
             }
             _ => Box::pin(self.run_ops(request, layout)).await,
@@ -155,6 +157,12 @@ impl Sharded<'_> {
         }
         let (ops, token) =
             (FullOp::join(ops, &conditions.scans), at.and_then(At::taken).map(|id| id.to_string()));
+        let layout = match &token {
+            Some(token) => {
+                layouts::read_at(&self.node.shards, &self.node.shards.names(), token).await?.into()
+            }
+            None => layout,
+        };
         let (mut routes, mut lost_snapshots) = (Routes::new(layout), 0);
         loop {
             let (placement, placed) = Placement::new(&ops, &routes.layout, self.node.shard())?;

@@ -86,10 +86,11 @@ pub async fn tend_slots(shards: Shards) {
         sleep(SLOTS_INTERVAL).await;
         let state = shards.own.handle.routing_state().borrow().clone();
         if state.role != Role::Primary {
+            spread_for = None;
             continue;
         }
         shards.own.handle.call_as_node(NodeRequest::DropMovedSlots).await.ok();
-        let now = Some((state.directory, state.level));
+        let now = Some((state.directory, state.level, state.uid));
         if spread_for == now || !round.is_multiple_of(1 << failures.min(5)) {
             continue;
         }

@@ -12,6 +12,7 @@ use xashard_client::{Code, Coordinator, Error, Json, Transport};
 
 use crate::format::EngineKind;
 use crate::format::slots::{LAYOUT_KEY, Layout, SYSTEM_TABLE, ShardedTable, VERSION_KEY};
+use crate::txn::no_such_key;
 
 /// Of a change that keeps meeting others.
 const ATTEMPTS: usize = 10;
@@ -37,6 +38,24 @@ pub async fn read(
     row?.map_or(Ok(Layout::default()), |row| row.to())
 }
 
+/// The layout at a snapshot. A shard may lack the snapshot, or have had no layout yet.
+pub async fn read_at(
+    shards: &impl Transport,
+    names: &[String],
+    token: &str,
+) -> Result<Layout, Error> {
+    let mut found = None;
+    for shard in names {
+        match read(shards, shard, Some(token)).await {
+            Ok(layout) if layout.version > 0 => return Ok(layout),
+            // Another shard's may be the one that counts.
+            Err(error) => found = Some(Err(error)),
+            Ok(none) => drop(found.get_or_insert(Ok(none))),
+        }
+    }
+    found.unwrap_or(Ok(Layout::default()))
+}
+
 pub(super) async fn read_row(
     shards: &impl Transport,
     shard: &str,
@@ -48,7 +67,10 @@ pub(super) async fn read_row(
         consistency: Consistency::Linearizable,
     };
     match shards.call(shard, request).await {
-        Err(error) if error.code == Code::NotFound && error.message.contains("has no key") => {
+        Err(error)
+            if error.code == Code::NotFound
+                && error.message == no_such_key(SYSTEM_TABLE, key).message =>
+        {
             Ok(None)
         }
         // The first release refuses the table's name.
@@ -100,13 +122,15 @@ impl Survey {
     pub fn of(layouts: BTreeMap<String, Layout>) -> Result<Self, Error> {
         let mut with_tables = layouts.iter().filter(|(_, layout)| !layout.tables.is_empty());
         let first = with_tables.next();
-        if let Some(((one, _), (other, _))) = first
-            .and_then(|first| Some((first, with_tables.find(|it| it.1.store != first.1.store)?)))
+        if let Some((one, layout)) = first
+            && let Some((other, _)) = with_tables.find(|(_, it)| it.store != layout.store)
         {
-            let message = format!(
-                "shards {one} and {other} have the sharded tables of different stores: keep them apart"
-            );
-            return Err(Error::new(Code::Protocol, message));
+            return Err(Error::new(
+                Code::Protocol,
+                format!(
+                    "shards {one} and {other} have the sharded tables of different stores: give the newcomer a directory of itself alone, and drop its tables"
+                ),
+            ));
         }
         let versions =
             layouts.iter().map(|(shard, layout)| (shard.clone(), layout.version)).collect();
@@ -140,13 +164,14 @@ impl Survey {
         shards: &impl Transport,
         layout: Layout,
         more: Vec<Op>,
+        lock_wait: Option<Duration>,
     ) -> Result<Answer, Error> {
         let mut ops = Vec::new();
         for shard in self.versions.keys() {
             ops.extend(self.ops_for(shard, &layout)?.into_iter().map(|op| op.on(shard)));
         }
         ops.extend(more);
-        let answer = transact(shards, ops).await?;
+        let answer = transact(shards, ops, lock_wait).await?;
         self.note_committed(layout);
         Ok(answer)
     }
@@ -164,14 +189,18 @@ impl Survey {
         for (behind, _) in self.versions.iter().filter(|it| !is_current(it)) {
             let ops = self.ops_for(behind, &layout)?.into_iter().map(|op| op.on(behind));
             let ops = ops.chain([check_version(layout.version).on(current)]).collect();
-            result = result.and(transact(shards, ops).await.map(drop));
+            result = result.and(transact(shards, ops, None).await.map(drop));
         }
         result
     }
 }
 
-async fn transact(shards: &impl Transport, ops: Vec<Op>) -> Result<Answer, Error> {
-    let transact = Transact { ops, lock_wait_ms: None };
+async fn transact(
+    shards: &impl Transport,
+    ops: Vec<Op>,
+    lock_wait: Option<Duration>,
+) -> Result<Answer, Error> {
+    let transact = Transact { ops, lock_wait_ms: lock_wait.map(|wait| wait.as_millis() as u64) };
     let (result, second_phase) = Coordinator::new(shards.clone()).transact("", transact).await;
     second_phase.run().await;
     result
@@ -210,6 +239,7 @@ pub async fn create_table(
             }
             None => {}
         }
+        layout.former_tables.retain(|former| former != table);
         if layout.store == 0 {
             layout.store = store;
         }
@@ -230,6 +260,8 @@ pub async fn drop_table(
             .remove(table)
             .ok_or_else(|| Error::new(Code::NotFound, format!("there is no table {table:?}")))?;
         layout.dropped = Some(table.into());
+        layout.former_tables.insert(0, table.into());
+        layout.former_tables.truncate(SHARDED_TABLES);
         if layout.tables.is_empty() {
             layout.owners.clear();
         }
@@ -248,7 +280,7 @@ async fn change_tables(
         let mut survey = Survey::take(shards, names).await?;
         let mut layout = Layout { moving: None, ..survey.successor() };
         let result = match change(&mut layout)? {
-            true => survey.commit(shards, layout, Vec::new()).await,
+            true => survey.commit(shards, layout, Vec::new(), None).await,
             false => survey.catch_up(shards).await.map(|()| Answer::default()),
         };
         match result {

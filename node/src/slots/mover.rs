@@ -125,6 +125,7 @@ impl<T: Inquirer> Mover<T> {
             next.from.clone(),
             next.to.clone(),
             slots.clone(),
+            self.pause,
         )
         .await?;
         self.copy(&mut transfer, progress, report).await?;
@@ -133,7 +134,7 @@ impl<T: Inquirer> Mover<T> {
         let singly = slots.iter().map(|slot| BTreeSet::from([*slot])).filter(|_| slots.len() > 1);
         let mut last_refusal = None;
         for group in [slots.clone()].into_iter().chain(singly) {
-            match transfer.flip(&group, self.pause).await {
+            match transfer.flip(&group).await {
                 Ok(()) => {
                     (progress.moved_slots, progress.left_slots) =
                         (progress.moved_slots + group.len(), progress.left_slots - group.len());
@@ -154,8 +155,8 @@ impl<T: Inquirer> Mover<T> {
         );
         stuck.extend(left);
         let message = format!(
-            "slots {left:?} of shard {} could not be locked in {:?}: look for a branch that holds them with `xashard xa list`, or allow a longer pause ({why})",
-            transfer.moving.from, self.pause
+            "slots {left:?} of shard {} could not be locked in {:?}: look for a branch that holds them, there or on shard {}, with `xashard xa list`, or allow a longer pause ({why})",
+            transfer.moving.from, self.pause, transfer.moving.to
         );
         Err(Error::new(Code::Timeout, message))
     }
@@ -189,7 +190,7 @@ impl<T: Inquirer> Mover<T> {
         let mut survey = self.survey().await?;
         if survey.newest.moving.is_some() {
             let layout = Layout { moving: None, ..survey.successor() };
-            survey.commit(&self.shards, layout, Vec::new()).await?;
+            survey.commit(&self.shards, layout, Vec::new(), Some(self.pause / 2)).await?;
         }
         Ok(())
     }

@@ -90,7 +90,9 @@ impl Placement {
         }
         let mut by_op = vec![Vec::new(); self.scans.len()];
         for ((index, _), result) in self.sent.iter().zip(results) {
-            index.iter().zip([result]).for_each(|(index, result)| by_op[*index].push(result));
+            if let Some(index) = index {
+                by_op[*index].push(result);
+            }
         }
         let join = |(mut results, scan): (Vec<OpResult>, &Option<(usize, bool)>)| match scan {
             Some((limit, reverse)) => join_pages(results, *limit, *reverse),

@@ -24,6 +24,8 @@ pub struct Transfer<'a, T> {
     /// As the target has it.
     staged: Staged,
     term: Option<u64>,
+    /// The longest that it holds up others, before a commit.
+    pause: Duration,
     /// Rows were pulled that the target may lack, so the move must begin anew.
     pub is_broken: bool,
 }
@@ -35,14 +37,15 @@ impl<'a, T: Inquirer> Transfer<'a, T> {
         from: String,
         to: String,
         slots: BTreeSet<u16>,
+        pause: Duration,
     ) -> Result<Self, Error> {
         let mut layout = survey.successor();
         let staged = Staged { id: layout.version, step: 0, cleared: slots.clone() };
         let clear = Op::put(SYSTEM_TABLE, STAGED_KEY, Json::of(&staged)?).on(&to);
         layout.moved.extend([from.clone(), to.clone()]);
         let moving = layout.moving.insert(Move { id: layout.version, from, to, slots }).clone();
-        survey.commit(shards, layout, vec![clear]).await?;
-        Ok(Self { shards, survey, moving, staged, term: None, is_broken: false })
+        survey.commit(shards, layout, vec![clear], Some(pause / 2)).await?;
+        Ok(Self { shards, survey, moving, staged, term: None, pause, is_broken: false })
     }
 
     /// Copies what has changed, and up to `new_rows` more. Gives how many more those were, and
@@ -62,9 +65,9 @@ impl<'a, T: Inquirer> Transfer<'a, T> {
         Ok((pulled.new_rows, pulled.is_complete))
     }
 
-    /// Gives these slots to the target. Their writers wait for `pause` at most, and then for one
+    /// Gives these slots to the target. Their writers wait for the pause at most, and then for one
     /// commit. It gives way with a code of a rollback if they cannot be had in that time.
-    pub async fn flip(&mut self, slots: &BTreeSet<u16>, pause: Duration) -> Result<(), Error> {
+    pub async fn flip(&mut self, slots: &BTreeSet<u16>) -> Result<(), Error> {
         let mut layout = self.survey.successor();
         let owner = |slot: u16| {
             if slots.contains(&slot) { Some(&*self.moving.to) } else { layout.owner(slot) }
@@ -78,7 +81,7 @@ impl<'a, T: Inquirer> Transfer<'a, T> {
         let home = Home { shard: left.from.clone(), uid: source.uid.unwrap_or_default() };
         let mut transaction =
             Coordinator::new(self.shards.clone()).begin_at(home, BYSTANDERS_TIMEOUT);
-        if let Err(error) = self.prepare_flip(&mut transaction, &layout, pause).await {
+        if let Err(error) = self.prepare_flip(&mut transaction, &layout).await {
             transaction.rollback().await;
             return Err(error);
         }
@@ -92,11 +95,10 @@ impl<'a, T: Inquirer> Transfer<'a, T> {
         &mut self,
         transaction: &mut Transaction<T>,
         layout: &Layout,
-        pause: Duration,
     ) -> Result<(), Error> {
-        let Move { from, to, .. } = self.moving.clone();
+        let (Move { from, to, .. }, pause) = (self.moving.clone(), self.pause);
         // Whatever can be done before the slots are locked. Scans of all shards end meanwhile.
-        transaction.set_lock_wait(pause * 2);
+        transaction.set_lock_wait(pause / 2);
         for shard in self.survey.versions.keys().filter(|shard| **shard != from) {
             let ops = match *shard == to {
                 true => vec![Op::new(
@@ -110,7 +112,6 @@ impl<'a, T: Inquirer> Transfer<'a, T> {
         self.copy(0).await?;
 
         transaction.set_timeout(pause);
-        transaction.set_lock_wait(pause / 2);
         transaction.run(&from, self.survey.ops_for(&from, layout)?).await?;
         let began_ms = self.shards.now_ms();
         while !self.copy(0).await?.1 {
@@ -122,6 +123,7 @@ impl<'a, T: Inquirer> Transfer<'a, T> {
             }
         }
         let mut ops = self.survey.ops_for(&to, layout)?;
+        // Last, or the target would take these ops for a batch of rows.
         ops.push(self.check_staged()?);
         transaction.run(&to, ops).await.map(drop)
     }

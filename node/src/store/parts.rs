@@ -1,5 +1,6 @@
 //! The rows of sharded tables, which lie in one part for each slot.
 
+use std::cell::Cell;
 use std::cmp::Ordering;
 use std::collections::{BTreeSet, BinaryHeap};
 use std::iter;
@@ -64,15 +65,23 @@ pub struct SlotScan {
     looked_up: usize,
     /// A slot's first key when it was looked up.
     firsts: Vec<(Bytes, u16)>,
+    /// Of the rows that the scan has read, given or not.
+    read_bytes: Cell<usize>,
 }
 
 impl SlotScan {
     pub fn new(slots: Vec<u16>) -> Self {
         match slots[..] {
             // There is nothing to order it by.
-            [only] => Self { slots, looked_up: 1, firsts: vec![(Bytes::new(), only)] },
+            [only] => {
+                Self { slots, looked_up: 1, firsts: vec![(Bytes::new(), only)], ..Self::default() }
+            }
             _ => Self { slots, ..Self::default() },
         }
+    }
+
+    pub fn read_bytes(&self) -> usize {
+        self.read_bytes.get()
     }
 
     pub fn has(&self, slot: u16) -> bool {
@@ -99,7 +108,7 @@ impl SlotScan {
 
     /// It may miss rows that were written after their slot was looked up.
     pub fn rows<'a>(
-        &self,
+        &'a self,
         state: &'a State,
         keys: &Range<Bytes>,
         direction: Direction,
@@ -135,6 +144,7 @@ impl SlotScan {
                     )?,
                 };
                 if let Some((key, value)) = rest.next().transpose()? {
+                    self.read_bytes.update(|read| read + key.len() + value.len());
                     heap.push(Next { key, value: Some(value), rest: Some(rest), ..next });
                 }
             }

@@ -16,6 +16,7 @@ use super::locks::{Acquired, Owner};
 use super::ops::{self, Effort, LOOKUP_EFFORT};
 use super::outbox::{Outbox, PendingReply};
 use super::outcomes::{Outcomes, is_logged_as_rolled_back};
+use super::ownership::is_of_slots;
 use super::pending::Pending;
 use super::reads::PlainRead;
 use super::snapshots::{Snapshots, View, writes_of};
@@ -104,9 +105,14 @@ impl Executor {
 
     pub fn begin(&mut self, owner: Owner, ticket: Ticket, task: Task, state: &State) -> Result<()> {
         let footprint = task.footprint(&state.ledger);
-        if let Err(error) =
-            admission::check_growth(owner, &footprint, &self.branches, &state.ledger)
-        {
+        let ownership = Ownership { layout: state.ledger.layout(), shard: &self.shard };
+        let locked_ops = if matches!(task, Task::Ops(OpsTask { snapshot: None, .. })) {
+            task.ops()
+        } else {
+            &[]
+        };
+        let admitted = admission::check_growth(owner, &footprint, &self.branches, &state.ledger);
+        if let Err(error) = admitted.and_then(|()| ownership.check_early(locked_ops)) {
             self.refuse(owner, ticket, task, error);
             return Ok(());
         }
@@ -150,7 +156,12 @@ impl Executor {
         let (table, key) = key::split(&lock.start);
         let key = String::from_utf8_lossy(key);
         let what = if lock.end.is_some() { "the keys from" } else { "key" };
-        let wait = format!("the wait for {what} {key:?} of table {table:?} {why}");
+        let wait = match is_of_slots(lock) {
+            true => {
+                format!("the wait for {key} of the sharded tables on shard {} {why}", self.shard)
+            }
+            false => format!("the wait for {what} {key:?} of table {table:?} {why}"),
+        };
         let error = match task {
             Task::Resolve(gtrid, _) => {
                 Error::unavailable(format!("transaction {gtrid} is being decided: ask again"))

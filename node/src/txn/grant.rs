@@ -9,7 +9,7 @@ use xashard_client::wire::{Op, Prepare, Request, Verb, Work};
 use xashard_client::{Code, Error, Xid};
 
 use super::ops::is_exclusive;
-use crate::format::slots::SYSTEM_TABLE;
+use super::ownership::is_of_slots;
 use crate::format::{Prepared, key};
 
 #[derive(Debug, Default)]
@@ -93,8 +93,8 @@ impl Grant {
     /// The log does not say which token prepared a branch, so its tables must.
     pub(super) fn covers_prepared(&self, prepared: &Prepared) -> bool {
         let written = prepared.writes.iter().map(|(key, _)| key);
-        let locked = prepared.other_locks.iter().map(|lock| &lock.start);
-        let mut keys = written.chain(locked.filter(|key| key::split(key).0 != SYSTEM_TABLE));
+        let locked = prepared.other_locks.iter().filter(|lock| !is_of_slots(lock));
+        let mut keys = written.chain(locked.map(|lock| &lock.start));
         keys.all(|key| self.covers(key::split(key).0))
     }
 

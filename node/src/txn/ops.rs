@@ -155,7 +155,7 @@ impl OpsRun {
         let memory_bytes = if op.writes() { 0 } else { result_bytes(&result) };
         self.memory_bytes += memory_bytes;
         self.results.push(result);
-        let passed_bytes = writes.take_passed_bytes();
+        let passed_bytes = writes.take_passed_bytes() + view.merged_bytes();
         Ok(Ok(LOOKUP_EFFORT + (read_bytes + memory_bytes + passed_bytes) as Effort))
     }
 

@@ -14,6 +14,7 @@ use xashard_client::wire::{Action, Op};
 use xashard_client::{Code, Error};
 
 use super::require_level;
+use super::task::adds_data;
 use crate::format::slots::{LAYOUT_KEY, Layout, STAGED_KEY, SYSTEM_TABLE, VERSION_KEY};
 use crate::format::{Ledger, Level, Lock, Mode, key};
 
@@ -75,16 +76,45 @@ impl Ownership<'_> {
                 Ok(())
             }
             _ if is_copy => Err(self.outdated()),
+            _ if !self.layout.is_sharded(&op.table) => Err(Error::new(
+                Code::Protocol,
+                format!(
+                    "the sharded table {:?} was dropped: create it again with PUT /v1/tables, sharded or not",
+                    op.table
+                ),
+            )),
             Some(slot) => self.check_slot(&op.table, slot),
+            // Whoever names the shard knows that it has only some of the rows.
             None if op.shard.is_some() => Ok(()),
             None => Err(scan_of_all_slots(&op.table)),
         };
-        let concerns =
-            |op: &Op| is_copy || op.table == SYSTEM_TABLE || self.layout.is_sharded(&op.table);
+        let revives = |op: &Op| {
+            adds_data(op)
+                && self.layout.former_tables.contains(&op.table)
+                && !ledger.has_table(&op.table)
+        };
+        let concerns = |op: &Op| {
+            is_copy || op.table == SYSTEM_TABLE || self.layout.is_sharded(&op.table) || revives(op)
+        };
         let mut concerned = ops.iter().enumerate().filter(|(_, op)| concerns(op));
         concerned.try_for_each(|(index, op)| {
             check(op).map_err(|error| error.with(|it| it.op = Some(index)))
         })
+    }
+
+    /// Refuses a foreign key before it is locked. One whose slot is on its way here must wait and see.
+    pub fn check_early(self, ops: &[Op]) -> Result<(), Error> {
+        for (index, op) in
+            ops.iter().enumerate().filter(|(_, op)| self.layout.is_sharded(&op.table))
+        {
+            if let Some(slot) =
+                slot_of_op(op).filter(|slot| !self.layout.is_moving_to(self.shard, *slot))
+            {
+                self.check_slot(&op.table, slot)
+                    .map_err(|error| error.with(|it| it.op = Some(index)))?;
+            }
+        }
+        Ok(())
     }
 
     pub fn check_slot(self, table: &str, slot: u16) -> Result<(), Error> {
@@ -131,6 +161,12 @@ impl Ownership<'_> {
     fn outdated(self) -> Error {
         Error::misrouted(self.shard, "slots have moved since the request was made: try again")
     }
+}
+
+/// Whether the lock is on a slot, or on all of them.
+pub fn is_of_slots(lock: &Lock) -> bool {
+    let (table, name) = key::split(&lock.start);
+    table == SYSTEM_TABLE && (name.starts_with(b"slot ") || name == b"all slots")
 }
 
 pub fn scan_of_all_slots(table: &str) -> Error {

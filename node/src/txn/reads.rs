@@ -95,7 +95,8 @@ impl Writes {
             let (key, value) = row?;
             let key = String::from_utf8(key.to_vec())?;
             bytes += sent_bytes(&key, value.len());
-            if rows.len() == limit || bytes > PAGE_BYTES {
+            let has_read_enough = !rows.is_empty() && view.merged_bytes() > 2 * PAGE_BYTES;
+            if rows.len() == limit || bytes > PAGE_BYTES || has_read_enough {
                 self.passed_bytes.update(|passed| passed + value.len());
                 return Ok(Page { rows, more: true });
             }

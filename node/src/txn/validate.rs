@@ -32,7 +32,11 @@ pub fn request(request: &Request, conditions: &Conditions, shard: &str) -> Check
             }
             ops(&body.ops, Some(shard)).and(wait("lock_wait_ms", body.lock_wait_ms))
         }
-        Request::Get { table, .. } if table == SYSTEM_TABLE => Ok(()),
+        Request::Get { table, .. }
+            if table == SYSTEM_TABLE && authority > Authority::Application =>
+        {
+            Ok(())
+        }
         Request::Get { table, key, .. } | Request::Delete { table, key } => {
             self::table(table).and(self::key(key))
         }

@@ -262,11 +262,50 @@ async fn a_forced_rollback_of_what_the_feed_has_given_ends_the_feed() {
     assert_eq!(next_changes(&mut changes).await, json!([written("east", "k", 1)]));
     site.processes[1].signal(Signal::KILL);
     east.xa(&half_done.xid, "rollback", json!({"heuristic": true})).await.ok();
-    let error = loop {
+    let error = end_of(&mut changes).await;
+    assert!(error.code == Code::Timeout && error.message.contains("by force"), "{error}");
+}
+
+async fn end_of(changes: &mut Changes) -> xashard_client::Error {
+    loop {
         match changes.next().await {
             Ok(line) => assert_eq!(line.changes, []),
-            Err(error) => break error,
+            Err(error) => return error,
         }
-    };
-    assert!(error.code == Code::Timeout && error.message.contains("by force"), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn the_feed_outlives_a_shard_that_leaves_empty_and_returns_but_not_one_that_leaves_with_data()
+{
+    let mut site = Site::new();
+    let (east, west) = site.two_shards(&[]).await;
+    let (alone, both) =
+        (json!({"shards": {"east": [east.url]}}), east.get("/v1/directory").await.ok());
+    let mut changes = feed(&east).after(token(&east).await);
+    west.transact(json!([put("k", 1)])).await.ok();
+    west.delete("/v1/tables/t").await.ok();
+    next(&mut changes).await;
+    let cursor = next(&mut changes).await.cursor;
+    east.put("/v1/admin/directory", alone.clone()).await.ok();
+    east.transact(json!([put("k", 2)])).await.ok();
+    for changes in [&mut changes, &mut feed(&east).after(cursor)] {
+        assert_eq!(next_changes(changes).await, json!([written("east", "k", 2)]));
+    }
+    east.put("/v1/admin/directory", both).await.ok();
+    west.transact(json!([put("k", 3)])).await.ok();
+    assert_eq!(next_changes(&mut changes).await, json!([written("west", "k", 3)]));
+    east.put("/v1/admin/directory", alone).await.ok();
+    assert_eq!(end_of(&mut changes).await.code, Code::Timeout);
+}
+
+#[tokio::test]
+async fn a_token_that_is_revoked_loses_its_open_feed() {
+    let mut site = Site::new();
+    let (east, _) = site.two_shards(&TOKENS).await;
+    let mut changes =
+        Endpoint::new(&east.url, &Access::new(None, Some(APPLICATION)).unwrap()).unwrap().changes();
+    changes.next().await.unwrap();
+    site.write("token", "another-token");
+    assert_eq!(end_of(&mut changes).await.code, Code::Unauthorized);
 }

@@ -103,6 +103,7 @@ async fn every_op_works_at_every_replica_with_no_shard_named() {
         (apis[5].value(&b).await, counts(&apis[5]).await),
         (None, json!({"east": 0, "west": 0}))
     );
+    apis[3].transact(json!([put("late", 1)])).await.is(409, "XAER_PROTO");
     create(&apis[0]).await;
     assert_eq!(scan(&apis[3], "").await, (vec![], false));
 }
@@ -159,6 +160,7 @@ async fn an_outside_branch_is_told_the_owner_of_a_foreign_key_and_goes_on() {
         .await
         .is(409, "XAER_PROTO");
     assert_eq!((&refusal["owner"], &refusal["op"]), (&json!("west"), &json!(1)));
+    assert_eq!(east.get("/v1/xa/x").await.ok()["locks"], 2, "only its own key and that slot");
     east.xa("x", "ops", json!({"ops": [{"op": "scan", "table": "t"}]})).await.is(409, "XAER_PROTO");
     east.xa("x", "ops", json!({"then": "commit"})).await.ok();
     assert_eq!(scan(&east, "").await.0, [(own, 1)]);
@@ -325,4 +327,75 @@ async fn the_rust_router_goes_straight_to_the_owner_and_follows_a_move() {
     router.run(&mut transaction, Op::add("t", &key, 1)).await.unwrap();
     transaction.commit().await.unwrap();
     assert_eq!(west.value(&key).await, Some(json!(2)));
+}
+
+#[tokio::test]
+async fn a_scan_that_would_read_far_more_than_it_gives_ends_its_page_early() {
+    let mut site = Site::new();
+    let (east, _) = site.two_shards(&[]).await;
+    create(&east).await;
+    let tags: [String; 12] = keys(true);
+    for tag in &tags {
+        east.transact(json!([
+            put(&format!("a{{{tag}}}"), 1),
+            put(&format!("b{{{tag}}}"), "x".repeat(1_000_000))
+        ]))
+        .await
+        .ok();
+    }
+    let (first, more) = scan(&east, "limit=12").await;
+    assert!(more && (1..12).contains(&first.len()), "{first:?}");
+    let (rest, _) = scan(
+        &east,
+        &format!(
+            "limit={}&after={}",
+            12 - first.len(),
+            first.last().unwrap().0.replace('{', "%7B").replace('}', "%7D")
+        ),
+    )
+    .await;
+    assert_eq!(first.len() + rest.len(), 12);
+}
+
+#[tokio::test]
+async fn a_snapshot_outlives_a_move_that_is_begun_twice_and_one_to_a_shard_that_it_lacks() {
+    let mut site = Site::new();
+    let (east, west) = site.two_shards(&[]).await;
+    create(&east).await;
+    let rows = Vec::from_iter(fill(&east, 3_000).await);
+    let take = async || {
+        let taken = east.post("/v1/snapshots", json!({"ttl_ms": 600_000})).await.ok();
+        format!("limit=3000&snapshot={}", taken["snapshot"].as_str().unwrap())
+    };
+    let at_snapshot = take().await;
+    let [north] = site.shard("north", &[]).await;
+    let directory =
+        json!({"shards": {"east": [east.url], "west": [west.url], "north": [north.url]}});
+    for api in [&north, &east, &west] {
+        api.put("/v1/admin/directory", directory.clone()).await.ok();
+    }
+    let mut slow = tokio::process::Command::new(BINARY);
+    slow.args([
+        "rebalance",
+        "--weight",
+        "north=0",
+        "--drain",
+        "east",
+        "--rows-per-second",
+        "5",
+        "--url",
+        &east.url,
+    ]);
+    let mut slow = slow.kill_on_drop(true).spawn().unwrap();
+    eventually("a row to be copied", async || {
+        let staged = west.try_send("GET", "/v1/tables/%02slots/keys/staged", "").await.unwrap();
+        staged.status == 200 && staged.ok()["step"].as_u64() > Some(1)
+    })
+    .await;
+    slow.kill().await.unwrap();
+    for weights in [["north=0", "east=15"], ["north=1", "east=15"]] {
+        let flags = ["--weight", weights[0], "--weight", weights[1], "--weight", "west=17"];
+        assert_ends(rebalance(&site, &east, &flags).await, 0, "moved");
+        assert_eq!(scan(&north, &at_snapshot).await.0, rows);
+    }
 }

@@ -19,6 +19,7 @@ mod lone_writer;
 mod meddler;
 mod resolver;
 mod scrub;
+mod sharded;
 mod slow_links;
 mod stream;
 mod support;

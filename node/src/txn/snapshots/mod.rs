@@ -16,6 +16,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use xashard_client::limits::SNAPSHOT_EVENT_ROWS;
+use xashard_client::slots::SLOTS;
 use xashard_client::{Code, Error, Gtid, Gtrid, Json};
 
 use self::journal::{Journal, homed};
@@ -45,19 +46,24 @@ pub struct Snapshots {
     pins: Pins,
     undo: Undo,
     journal: Journal,
+    /// The slots that have changed hands while there were snapshots, each with the shard that lost it.
+    moved_slots: BTreeSet<(u16, String)>,
     /// The items that steps and scans have looked at, since that was last charged.
     passed: Cell<usize>,
 }
 
 impl Snapshots {
     pub fn new(limit_bytes: usize) -> Self {
-        let (pins, undo, journal, passed) = Default::default();
-        Self { limit_bytes, pins, undo, journal, passed }
+        let (pins, undo, journal, moved_slots, passed) = Default::default();
+        Self { limit_bytes, pins, undo, journal, moved_slots, passed }
     }
 
     /// Tell it of every event just before that is applied. Gives the effort that this took.
     pub fn before_apply(&mut self, event: &Event, state: &State, now: Now) -> Result<Effort> {
-        let Some(newest) = self.pins.newest() else { return Ok(0) };
+        let Some(newest) = self.pins.newest() else {
+            self.moved_slots.clear();
+            return Ok(0);
+        };
         let (ledger, number) = (&state.ledger, state.ledger.applied + 1);
         // No snapshot shows a slot's rows at a shard before that owns the slot.
         let writes = Some(writes_of(event, ledger)).filter(|it| !is_copy(it)).unwrap_or_default();
@@ -70,7 +76,7 @@ impl Snapshots {
         if is_choosing {
             self.journal.record(event, ledger, now.wall_ms());
         }
-        for table in emptied_tables(event, writes, ledger) {
+        for table in self.emptied_tables(event, writes, ledger) {
             self.undo.keep_drop(number, &table);
         }
         let mut effort = 0;
@@ -242,6 +248,31 @@ impl Snapshots {
         Ok(writes.into_iter().flatten().cloned().collect())
     }
 
+    /// The tables of which the event removes rows that a snapshot may show, and that no write names.
+    fn emptied_tables(
+        &mut self,
+        event: &Event,
+        writes: &[RowWrite],
+        ledger: &Ledger,
+    ) -> Vec<String> {
+        if let Event::DropTable(table) = event {
+            return vec![table.clone()];
+        }
+        let Some(new) = system_write(writes, LAYOUT_KEY).and_then(Layout::parse) else {
+            return Vec::new();
+        };
+        let old = ledger.layout();
+        let moved = (0..SLOTS).filter(|slot| old.owner(*slot) != new.owner(*slot));
+        self.moved_slots.extend(moved.filter_map(|slot| Some((slot, old.owner(slot)?.to_owned()))));
+        let was_here = |slot: u16| {
+            new.moving.as_ref().is_some_and(|it| self.moved_slots.contains(&(slot, it.to.clone())))
+        };
+        let takes_back = cleared_slots(writes).into_iter().any(was_here);
+        let emptied =
+            old.tables.iter().filter(|(name, it)| takes_back || new.tables.get(*name) != Some(it));
+        emptied.map(|(name, _)| name.clone()).collect()
+    }
+
     fn note_passed(&self, items: usize) {
         self.passed.update(|passed| passed + items);
     }
@@ -273,31 +304,6 @@ fn mark(ledger: &Ledger, now: Now) -> Result<Mark, Error> {
         )));
     }
     Ok(Mark { last: ledger.lineage.gtid(ledger.applied), wall_ms: now.wall_ms(), prepared })
-}
-
-/// The tables of which the event removes rows that no write names.
-fn emptied_tables(event: &Event, writes: &[RowWrite], ledger: &Ledger) -> Vec<String> {
-    if let Event::DropTable(table) = event {
-        return vec![table.clone()];
-    }
-    let Some(layout) = system_write(writes, LAYOUT_KEY).and_then(Layout::parse) else {
-        return Vec::new();
-    };
-    let cleared = cleared_slots(writes);
-    let has_cleared = |table: &String| {
-        ledger
-            .extension
-            .sharding
-            .parts
-            .get(table)
-            .is_some_and(|parts| cleared.iter().any(|slot| parts.contains_key(slot)))
-    };
-    let emptied = ledger
-        .layout()
-        .tables
-        .iter()
-        .filter(|(name, it)| layout.tables.get(*name) != Some(it) || has_cleared(name));
-    emptied.map(|(name, _)| name.clone()).collect()
 }
 
 pub(super) fn writes_of<'a>(event: &'a Event, ledger: &'a Ledger) -> &'a [RowWrite] {

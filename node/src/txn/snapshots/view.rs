@@ -46,6 +46,11 @@ impl<'a> View<'a> {
         Self { slots, ..self }
     }
 
+    /// What scans of several slots have read. They hold each slot's next row, however large.
+    pub fn merged_bytes(self) -> usize {
+        self.slots.map_or(0, SlotScan::read_bytes)
+    }
+
     pub fn get(self, key: &[u8]) -> Result<Option<Bytes>> {
         if self.slots.is_some_and(|slots| !slots.has(slot_of(key::split(key).1))) {
             return Ok(None);
