@@ -66,8 +66,9 @@ pub fn next_mark(
     let wall_us = taken_us.saturating_sub(last.taken_us);
     let has_jumped = taken_us + JUMP_US < last.taken_us
         || steady_us.is_some_and(|us| taken_us.abs_diff(last.taken_us + us) > JUMP_US);
-    let mut staying = shards.iter().filter_map(|(name, now)| Some((last.shards.get(name)?, now)));
-    let is_unbroken = staying.clone().count() > 0 && staying.all(|(a, b)| a.track == b.track);
+    // A shard that left may have taken events with it that the others' transactions depend on.
+    let is_unbroken = (last.shards.iter())
+        .all(|(name, then)| shards.get(name).is_some_and(|now| now.track == then.track));
     let number = last.number + 1;
     let span = if is_unbroken && !has_jumped { last.span } else { number };
     if !has_jumped {

@@ -94,7 +94,7 @@ async fn after_a_gap_it_starts_over_says_so_and_keeps_the_earlier_span() {
 }
 
 #[tokio::test]
-async fn a_shard_joins_and_leaves_within_one_span() {
+async fn a_span_outlasts_a_shard_joining_and_ends_when_one_leaves() {
     let (west, archive) =
         (one_shard().shards(&["west"]).replicas(1).start().await, Archive::new(BINARY));
     run(&west, &["put", "t", "k", "2"]).await;
@@ -111,7 +111,9 @@ async fn a_shard_joins_and_leaves_within_one_span() {
         let is_marked = async || Some(archiver.status().await).filter(|it| it["shards"] == shards);
         ends.push(eventually("a mark of these shards", is_marked).await["to"].clone());
     }
-    assert_eq!(archive.json("list", &[]).await["spans"].as_array().unwrap().len(), 1);
+    let list = archive.json("list", &[]).await;
+    let spans: Vec<_> = list["spans"].as_array().unwrap().iter().map(|it| &it["shards"]).collect();
+    assert_eq!(spans, [&json!(["east", "west"]), &json!(["east"])]);
     let both = archive.restore(two_shards(), ends[1].as_str()).await;
     assert_eq!(both_values(&both, "k").await, [Some(1), Some(2)]);
     let renamed = Lone::start(west.dir(), "renamed", &[]).await;
