@@ -98,28 +98,24 @@ impl<T: Transport> Coordinator<T> {
     pub async fn transact_full(
         &self,
         default_shard: &str,
-        transact: FullTransact,
+        mut transact: FullTransact,
     ) -> (Result<Answer, Error>, SecondPhase<T>) {
         let joined = self.crowds.join(&transact.ops, default_shard);
-        if let Some(home) =
-            joined.hot_shard.as_deref().filter(|_| one_request::may_reorder(&transact))
+        if let Some(home) = joined.hot_shard.as_deref()
+            && let Some(half_ms) = one_request::time_out_of_order(&transact)
         {
-            let mut attempt = self.attempt();
-            let result = Box::pin(one_request::run(
-                &mut attempt,
-                default_shard,
-                transact.clone(),
-                Some(home),
-            ))
-            .await;
-            let concluded = attempt.conclude(result).await;
-            if !concluded
-                .0
-                .as_ref()
-                .is_err_and(|error| matches!(error.code, Code::Timeout | Code::Deadlock))
-            {
-                return concluded;
+            let began_ms = self.transport.now_ms();
+            while self.transport.now_ms().abs_diff(began_ms) < half_ms {
+                let mut attempt = self.attempt();
+                let run =
+                    one_request::run(&mut attempt, default_shard, transact.clone(), Some(home));
+                let result = Box::pin(run).await;
+                match attempt.conclude(result).await {
+                    (Err(error), _) if matches!(error.code, Code::Timeout | Code::Deadlock) => {}
+                    concluded => return concluded,
+                }
             }
+            transact.lock_wait_ms = Some(half_ms);
         }
         let mut attempt = self.attempt();
         let result = one_request::run(&mut attempt, default_shard, transact, None).await;

@@ -5,20 +5,22 @@
 //!
 //! A prepared branch holds its keys for two rounds of replication, and the home's for none. So a
 //! transaction with a hot key first tries with that key's shard last. Out of order it could
-//! deadlock, so it waits only briefly for locks, and then starts over in the order of the names.
+//! deadlock, so it waits only briefly for locks, and then lets go of all and tries again.
 
 use super::attempt::Attempt;
 use super::shares::{Share, divide};
-use crate::limits::{DEFAULT_TIMEOUT_MS, WAIT_MS};
+use crate::limits::{DEFAULT_LOCK_WAIT_MS, DEFAULT_TIMEOUT_MS, WAIT_MS};
 use crate::wire::{Answer, FullTransact, FullWork, OpResult, Outcome, Request, Then};
 use crate::{Error, Transport};
 
 /// Well below the wait at which the shards begin to look for a deadlock.
 const OUT_OF_ORDER_WAIT_MS: u64 = 50;
 
-/// A caller that allows only a short wait must not spend it on a try that may be thrown away.
-pub(super) fn may_reorder(transact: &FullTransact) -> bool {
-    transact.lock_wait_ms.is_none_or(|wait_ms| wait_ms >= 20 * OUT_OF_ORDER_WAIT_MS)
+/// How long to try out of order before queueing in order: half of the wait for locks. Sooner, those
+/// who queue would hold the key so long that all later tries failed too. A short wait is not divided.
+pub(super) fn time_out_of_order(transact: &FullTransact) -> Option<u64> {
+    let half_ms = transact.lock_wait_ms.unwrap_or(DEFAULT_LOCK_WAIT_MS) / 2;
+    (half_ms >= 10 * OUT_OF_ORDER_WAIT_MS).then_some(half_ms)
 }
 
 /// With a `hot_shard`, that is the home.
