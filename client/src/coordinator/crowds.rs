@@ -8,7 +8,7 @@ use crate::wire::FullOp;
 
 /// Keys that share a counter make a transaction choose a worse home, and no more.
 const COUNTERS: usize = 8_192;
-/// A larger transaction does not hand its locks on.
+/// A larger transaction may hold too many locks to hand them on: an op takes up to two.
 const MOST_OPS: usize = 32;
 /// So many other transactions on a key make it hot.
 const CROWD: u32 = 2;

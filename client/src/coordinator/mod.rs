@@ -104,7 +104,7 @@ impl<T: Transport> Coordinator<T> {
         if let Some(home) = joined.hot_shard.as_deref()
             && let Some(half_ms) = one_request::time_out_of_order(&transact)
         {
-            let began_ms = self.transport.now_ms();
+            let (began_ms, mut failures) = (self.transport.now_ms(), 0);
             while self.transport.now_ms().abs_diff(began_ms) < half_ms {
                 let mut attempt = self.attempt();
                 let run =
@@ -114,6 +114,8 @@ impl<T: Transport> Coordinator<T> {
                     (Err(error), _) if matches!(error.code, Code::Timeout | Code::Deadlock) => {}
                     concluded => return concluded,
                 }
+                failures += 1;
+                self.transport.sleep(retry::pause(failures, self.transport.new_secret())).await;
             }
             transact.lock_wait_ms = Some(half_ms);
         }

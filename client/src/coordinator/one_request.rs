@@ -20,7 +20,7 @@ const OUT_OF_ORDER_WAIT_MS: u64 = 50;
 /// who queue would hold the key so long that all later tries failed too. A short wait is not divided.
 pub(super) fn time_out_of_order(transact: &FullTransact) -> Option<u64> {
     let half_ms = transact.lock_wait_ms.unwrap_or(DEFAULT_LOCK_WAIT_MS) / 2;
-    (half_ms >= 10 * OUT_OF_ORDER_WAIT_MS).then_some(half_ms)
+    (10 * OUT_OF_ORDER_WAIT_MS..WAIT_MS / 2).contains(&half_ms).then_some(half_ms)
 }
 
 /// With a `hot_shard`, that is the home.

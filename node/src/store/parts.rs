@@ -2,13 +2,14 @@
 
 use std::cell::Cell;
 use std::cmp::Ordering;
-use std::collections::{BTreeSet, BinaryHeap};
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 use std::iter;
 use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
+use xashard_client::slots::slot_of;
 
 use super::engine::RowIter;
 use super::{Direction, State};
@@ -65,6 +66,8 @@ pub struct SlotScan {
     looked_up: usize,
     /// A slot's first key when it was looked up.
     firsts: Vec<(Bytes, u16)>,
+    /// A slot's first key among those that may be stored only after it is looked up.
+    expected: BTreeMap<u16, Bytes>,
     /// Of the rows that the scan has read, given or not.
     read_bytes: Cell<usize>,
 }
@@ -78,6 +81,14 @@ impl SlotScan {
             }
             _ => Self { slots, ..Self::default() },
         }
+    }
+
+    /// `keys` are in the scan's order.
+    pub fn expecting<'a>(mut self, keys: impl Iterator<Item = &'a [u8]>) -> Self {
+        for key in keys {
+            self.expected.entry(slot_of(key)).or_insert_with(|| Bytes::copy_from_slice(key));
+        }
+        self
     }
 
     pub fn read_bytes(&self) -> usize {
@@ -97,16 +108,19 @@ impl SlotScan {
     ) -> Result<Option<usize>> {
         let Some(&slot) = self.slots.get(self.looked_up) else { return Ok(None) };
         self.looked_up += 1;
-        let Some((first, value)) = scan_slot(state, keys, slot, direction)?.next().transpose()?
-        else {
-            return Ok(Some(0));
-        };
+        let stored = scan_slot(state, keys, slot, direction)?.next().transpose()?;
         // A copy, since an engine's key may hold on to a whole block.
-        self.firsts.push((Bytes::copy_from_slice(&first), slot));
-        Ok(Some(first.len() + value.len()))
+        let stored_key = stored.as_ref().map(|(key, _)| Bytes::copy_from_slice(key));
+        let candidates = stored_key.into_iter().chain(self.expected.remove(&slot));
+        let first = match direction {
+            Direction::Forward => candidates.min(),
+            Direction::Backward => candidates.max(),
+        };
+        self.firsts.extend(first.map(|first| (first, slot)));
+        Ok(Some(stored.map_or(0, |(key, value)| key.len() + value.len())))
     }
 
-    /// It may miss rows that were written after their slot was looked up.
+    /// It may miss rows that were written after their slot was looked up, unless they were expected.
     pub fn rows<'a>(
         &'a self,
         state: &'a State,

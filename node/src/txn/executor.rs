@@ -40,6 +40,9 @@ pub struct Executor {
     pub decisions: Decisions,
     pub snapshots: Snapshots,
     pub pending: Pending,
+    /// Those of `pending` that were prepared, which their homes may have acknowledged already. They
+    /// rest on nothing that is unapplied, so a plain read can show them and come before all the rest.
+    pub acknowledged: Pending,
     /// Prepares that are logged but not applied.
     pub preparing: usize,
     /// Those that have their locks, and wait for a turn with effort left.
@@ -61,6 +64,7 @@ impl Executor {
             outbox: Outbox::new(),
             outcomes: Outcomes::default(),
             pending: Pending::default(),
+            acknowledged: Pending::default(),
             preparing: 0,
             runnable: VecDeque::new(),
             runnable_bytes: 0,
@@ -200,8 +204,10 @@ impl Executor {
         // A rollback keeps them: it may be lost and come again as a commit, which a reader would have missed.
         if event.outcome() == Some(Outcome::Committed) && self.pending.takes(writes, locks, ledger)
         {
-            let is_acknowledged = matches!(event, Event::Finish { .. });
-            self.pending.add(self.outbox.next_serial(), writes, is_acknowledged);
+            self.pending.add(self.outbox.next_serial(), writes);
+            if matches!(event, Event::Finish { .. }) {
+                self.acknowledged.add(self.outbox.next_serial(), writes);
+            }
             self.branches.locks.release_rows(owner);
         }
     }
@@ -282,9 +288,10 @@ impl Executor {
             self.effort_left -= bytes as Effort;
             return Ok(Err(no_room));
         }
-        let answer = read
-            .run_in(View::present(state).with_pending(self.pending.for_plain_reads()), &self.shard);
-        self.outbox.note_read(ticket, self.pending.take_last_read());
+        let answer =
+            read.run_in(View::present(state).with_pending(Some(&self.acknowledged)), &self.shard);
+        self.outbox.note_read(ticket, self.acknowledged.take_last_read());
+        self.effort_left -= self.acknowledged.take_effort();
         answer
     }
 
@@ -417,9 +424,13 @@ impl Executor {
                 }
                 Err(gone) => Err(gone),
             };
-            self.effort_left -= self.snapshots.take_effort();
+            self.effort_left -= self.snapshots.take_effort() + self.pending.take_effort();
         }
-        self.outbox.note_read(ticket, self.pending.take_last_read());
+        let last_read = self.pending.take_last_read();
+        self.outbox.note_read(ticket, last_read);
+        if self.branches.open(owner).xid.is_some() {
+            self.outbox.note_read_by_branch(last_read);
+        }
         task.layout = Some(layout);
         let has_room = self.outbox.check_room(task.run.memory_bytes, self.runnable_bytes);
         match (ran, has_room) {

@@ -116,9 +116,11 @@ impl OpsRun {
         let is_sharded = ownership.layout.is_sharded(&op.table);
         let mut slot_scan = self.slot_scan.take();
         if is_sharded && let Action::Scan(scan) = &op.action {
-            let slots = slot_scan
-                .get_or_insert_with(|| Box::new(SlotScan::new(ownership.slots_of_scan(op))));
             let range = RangeRead::new(&op.table, scan, self.scans.get(&index));
+            let slots = slot_scan.get_or_insert_with(|| {
+                let pending = view.pending_keys(&range.keys, range.direction);
+                Box::new(SlotScan::new(ownership.slots_of_scan(op)).expecting(pending))
+            });
             if let Some(bytes) = slots.look_up_next(view.state, &range.keys, range.direction)? {
                 self.slot_scan = slot_scan;
                 return Ok(Ok(LOOKUP_EFFORT + bytes as Effort));

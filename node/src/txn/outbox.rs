@@ -53,7 +53,9 @@ pub struct Outbox {
     applied: Serial,
     /// The requests under way that have read pending writes, each with the last of those.
     has_read: BTreeMap<Ticket, Serial>,
-    /// The answers of such requests, by that write.
+    /// The last that a branch with an XID has read. Any answer may tell what became of that branch.
+    read_by_branch: Serial,
+    /// The answers that wait for such writes, by the last.
     held_back: BTreeMap<(Serial, Ticket), Result<Reply, Error>>,
     /// What the large answers that wait here take.
     held_bytes: usize,
@@ -76,7 +78,7 @@ impl PendingReply {
 impl Outbox {
     pub fn new() -> Self {
         let (logging, unproposed, unconfirmed, confirming, outputs, stamper) = Default::default();
-        let (applied, has_read, held_back) = Default::default();
+        let (applied, has_read, read_by_branch, held_back) = Default::default();
         let (confirmations, held_bytes, room_bytes) = (0, 0, usize::MAX);
         Self {
             logging,
@@ -86,6 +88,7 @@ impl Outbox {
             confirmations,
             applied,
             has_read,
+            read_by_branch,
             held_back,
             held_bytes,
             room_bytes,
@@ -115,6 +118,10 @@ impl Outbox {
         }
     }
 
+    pub fn note_read_by_branch(&mut self, serial: Serial) {
+        self.read_by_branch = serial.max(self.read_by_branch);
+    }
+
     pub fn has_read_pending(&self, ticket: Ticket) -> bool {
         self.has_read.contains_key(&ticket)
     }
@@ -140,9 +147,11 @@ impl Outbox {
 
     pub fn confirm(&mut self, ticket: Ticket, answer: Result<Reply, Error>) {
         self.held_bytes += answer.as_ref().map_or(0, large_reply_bytes);
-        match self.has_read.remove(&ticket).filter(|serial| *serial > self.applied) {
-            Some(serial) => drop(self.held_back.insert((serial, ticket), answer)),
-            None => self.unconfirmed.push((ticket, answer)),
+        let serial = self.has_read.remove(&ticket).unwrap_or(0).max(self.read_by_branch);
+        if serial > self.applied {
+            self.held_back.insert((serial, ticket), answer);
+        } else {
+            self.unconfirmed.push((ticket, answer));
         }
     }
 

@@ -10,6 +10,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::ops::Effort;
 use crate::format::slots::SYSTEM_TABLE;
 use crate::format::{Ledger, RowWrite, key};
 use crate::store::engine::Change;
@@ -17,6 +18,7 @@ use crate::store::engine::Change;
 /// A larger commit keeps its locks: copying its writes would cost more than a round.
 const LOCKS_HANDED_ON: usize = 64;
 const PENDING_KEYS: usize = 20_000;
+const ROW_EFFORT: Effort = 256;
 
 /// The place of an event among those that this primary has logged, from 1.
 pub type Serial = u64;
@@ -26,10 +28,10 @@ pub struct Pending {
     /// The last write of each key.
     rows: BTreeMap<Bytes, (Serial, Option<Bytes>)>,
     by_age: VecDeque<(Serial, Bytes)>,
-    /// The last commit here whose transaction may have been acknowledged already, by its home.
-    last_acknowledged: Option<Serial>,
     /// The last whose writes were read, since that was last asked.
     last_read: Cell<Serial>,
+    /// How many were read, which for a scan may be many more than the rows that it gives.
+    passed: Cell<Effort>,
 }
 
 impl Pending {
@@ -42,28 +44,19 @@ impl Pending {
             && writes.iter().all(|(key, _)| is_plain(key::split(key).0))
     }
 
-    pub fn add(&mut self, serial: Serial, writes: &[RowWrite], is_acknowledged: bool) {
+    pub fn add(&mut self, serial: Serial, writes: &[RowWrite]) {
         for (key, value) in writes {
             self.rows.insert(key.clone(), (serial, value.clone()));
             self.by_age.push_back((serial, key.clone()));
         }
-        if is_acknowledged {
-            self.last_acknowledged = Some(serial);
-        }
     }
 
     pub fn note_applied(&mut self, applied: Serial) {
-        self.last_acknowledged.take_if(|serial| *serial <= applied);
         while let Some((serial, key)) = self.by_age.pop_front_if(|(serial, _)| *serial <= applied) {
             if self.rows.get(&key).is_some_and(|(last, _)| *last == serial) {
                 self.rows.remove(&key);
             }
         }
-    }
-
-    /// A plain read may come before all of them, unless one has been acknowledged.
-    pub fn for_plain_reads(&self) -> Option<&Self> {
-        self.last_acknowledged.map(|_| self)
     }
 
     pub fn get(&self, key: &[u8]) -> Option<&Option<Bytes>> {
@@ -80,8 +73,13 @@ impl Pending {
         self.last_read.take()
     }
 
+    pub fn take_effort(&self) -> Effort {
+        ROW_EFFORT * self.passed.take()
+    }
+
     fn read<'a>(&self, (serial, value): &'a (Serial, Option<Bytes>)) -> &'a Option<Bytes> {
         self.last_read.update(|last| last.max(*serial));
+        self.passed.update(|passed| passed + 1);
         value
     }
 }

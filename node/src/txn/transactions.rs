@@ -208,6 +208,7 @@ impl Transactions {
         let (executor, ledger) = (&mut self.executor, &state.ledger);
         executor.outbox.stamper.level = ledger.level();
         executor.pending.note_applied(executor.outbox.applied());
+        executor.acknowledged.note_applied(executor.outbox.applied());
         let prepared =
             xid.as_ref().filter(|_| outcome.is_none()).and_then(|it| ledger.branches.get(it));
         match (owner, prepared) {

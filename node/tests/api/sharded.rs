@@ -399,3 +399,25 @@ async fn a_snapshot_outlives_a_move_that_is_begun_twice_and_one_to_a_shard_that_
         assert_eq!(scan(&north, &at_snapshot).await.0, rows);
     }
 }
+
+#[tokio::test]
+async fn a_locking_scan_has_the_rows_of_commits_that_handed_their_locks_on() {
+    let cluster = cluster(&["east"], 3, &[]).await;
+    let api = Api::new(&cluster.replicas[0].url, None);
+    create(&api).await;
+    let insert = async |writer: usize| {
+        for turn in 0..15 {
+            api.transact(json!([add("count", 1), put(&format!("r{writer}-{turn}"), 1)])).await.ok();
+        }
+    };
+    let count = async {
+        for _ in 0..15 {
+            let count = json!({"op": "get", "table": "t", "key": "count"});
+            let scan = json!({"op": "scan", "table": "t", "prefix": "r", "shard": "east"});
+            let results = api.transact(json!([count, scan])).await.ok()["results"].take();
+            let rows = results[1]["rows"].as_array().unwrap().len();
+            assert_eq!(rows as u64, results[0]["value"].as_u64().unwrap_or(0));
+        }
+    };
+    tokio::join!(insert(0), insert(1), insert(2), count);
+}

@@ -1,7 +1,7 @@
 //! Commits that hand their locks on, and so share rounds of replication.
 
 use futures::future::join_all;
-use xashard_client::wire::{Action, Op, Request, Scan, Transact};
+use xashard_client::wire::{Action, Op, Request, Scan, Then, Transact};
 use xashard_client::{Code, Coordinator};
 use xashard_sim::clock::{self, MS, sleep};
 use xashard_sim::network::{self, Weather};
@@ -67,11 +67,14 @@ fn no_answer_shows_a_commit_that_handed_its_locks_on_and_is_then_lost() {
             autocommit(&[scan]),
             autocommit(&[is_still(0)]),
             autocommit(&[is_still(1), put("after", 1)]),
-            start("open", &[get("hot")], None),
         ];
-        let followers = followers.map(send);
+        let mut followers = Vec::from(followers.map(send));
         assert_eq!(read(&east, "hot").await, Some(0));
-        sleep(300).await;
+        followers.push(send(start("open", &[get("hot")], None)));
+        followers.push(send(start("checked", &[is_still(1)], Some(Then::Commit))));
+        sleep(50).await;
+        followers.push(send(commit("checked")));
+        sleep(250).await;
         east.members().iter().for_each(|node| node.crash(Fault::PowerLoss));
         for answer in join_all(followers.into_iter().chain([first])).await {
             assert_eq!(code(&answer), Code::Unavailable, "{answer:?}");

@@ -51,6 +51,16 @@ impl<'a> View<'a> {
         self.slots.map_or(0, SlotScan::read_bytes)
     }
 
+    /// These may be stored at any moment, even in a range that is locked.
+    pub fn pending_keys(
+        self,
+        keys: &Range<Bytes>,
+        direction: Direction,
+    ) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        let changes = self.pending.map(|pending| direction.along(pending.changes(keys.clone())));
+        changes.into_iter().flatten().map(|(key, _)| key)
+    }
+
     pub fn get(self, key: &[u8]) -> Result<Option<Bytes>> {
         if self.slots.is_some_and(|slots| !slots.has(slot_of(key::split(key).1))) {
             return Ok(None);
