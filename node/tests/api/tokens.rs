@@ -26,7 +26,8 @@ async fn every_route_with_no_token_a_wrong_one_and_the_weaker_one() {
     let paths = document["paths"].as_object().unwrap();
     assert!(paths.len() > 30);
     for (template, operations) in paths {
-        let path = template.replace(['{', '}'], "");
+        // A feed that began would never end.
+        let path = template.replace(['{', '}'], "").replace("/changes", "/changes?after=nonsense");
         for method in operations.as_object().unwrap().keys().map(|method| method.to_uppercase()) {
             if PUBLIC.contains(&&*path) {
                 api.send(&method, &path, "").await.ok();
