@@ -67,7 +67,12 @@ impl Catalog {
     }
 
     pub(super) async fn last(&self) -> Result<Mark, Error> {
-        self.mark(*self.numbers.end()).await
+        self.mark(*self.numbers.end()).await.map_err(|error| match error.code {
+            Code::Invalid => error.with(|it| {
+                it.message += ". It is the last mark: delete it, and the one before counts"
+            }),
+            _ => error,
+        })
     }
 
     pub(super) async fn mark(&self, number: u64) -> Result<Mark, Error> {

@@ -24,7 +24,7 @@ pub fn parse_time(text: &str) -> Result<u64, Error> {
     match text.parse::<Timestamp>() {
         Ok(time) => Ok(time.as_microsecond().try_into().unwrap_or(0)),
         Err(_) => Err(Error::invalid(format!(
-            "{text:?} is no RFC 3339 time with a zone, such as 2031-05-04T12:30:00Z"
+            "{text:?} is no RFC 3339 time with a zone and before the year 9999, such as 2031-05-04T12:30:00Z"
         ))),
     }
 }

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use futures::TryStreamExt;
 use xashard_client::Error;
 
 use super::background::Background;
@@ -48,11 +49,14 @@ impl Tracker {
         }
     }
 
-    /// Goes on from a mark, and from any events that were stored after it.
+    /// Goes on from a mark, and from any events that were stored after it. A base that lacks a part is taken anew.
     pub async fn resume(destination: &Destination, marked: &MarkedShard) -> Result<Self, Error> {
         let MarkedShard { track, base, event, .. } = marked;
         let next = Chain::list(destination, track, event + 1..=u64::MAX).await?.next();
-        Ok(Self { next, base: Some(base.clone()), ..Self::new(track.clone(), base.event) })
+        let parts = destination.list(&names::base_folder(track, base), None);
+        let parts = parts.try_fold(0, async |count, _| Ok(count + 1)).await?;
+        let whole = (parts >= base.parts).then(|| base.clone());
+        Ok(Self { next, base: whole, ..Self::new(track.clone(), base.event) })
     }
 
     /// Keeps a base that was under way before another archiver wrote a mark.

@@ -1,12 +1,13 @@
 //! `xashard slots` and `xashard rebalance`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use clap::value_parser;
 use indicatif::ProgressBar;
 use serde_json::json;
+use xashard_client::Error;
 use xashard_client::wire::Slots;
 
 use super::output::{note, table};
@@ -51,10 +52,15 @@ pub async fn run(remote: &Remote, options: Options) -> Result<()> {
     let mut weights = BTreeMap::from_iter(
         directory.shards.into_keys().chain([own_shard]).map(|shard| (shard, 1)),
     );
+    let mut named = BTreeSet::new();
     for (shard, weight) in
         options.weight.into_iter().chain(options.drain.into_iter().map(|shard| (shard, 0)))
     {
         shards.check_shard(&shard)?;
+        if !named.insert(shard.clone()) {
+            let message = format!("shard {shard} is named twice: give it one --weight or --drain");
+            return Err(Error::invalid(message).into());
+        }
         weights.insert(shard, weight);
     }
     let (pause, patience) =

@@ -98,6 +98,8 @@ impl FromStr for Cursor {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
+        // One that was kept in a file may have a line's end.
+        let text = text.trim_ascii();
         let text = match text.parse::<SnapshotId>().map(|_| &text[SnapshotId::TEXT_BYTES..]) {
             Ok("") => {
                 return Err(Error::invalid(

@@ -91,6 +91,12 @@ impl Feed {
         lines::of_no_changes(self.cursor.clone(), self.waiting.clone())
     }
 
+    /// The same, for when the next round's answers are late.
+    pub fn sign_of_delay(&self) -> Vec<u8> {
+        let why = self.waiting.as_deref().unwrap_or("a shard is slow to answer");
+        lines::of_no_changes(self.cursor.clone(), Some(why.into()))
+    }
+
     /// Whether the next round would bring more, even if nothing more is committed.
     pub fn is_behind(&self) -> bool {
         let is_unread = |(shard, _): (&String, _)| !self.read_through.contains(shard);

@@ -24,6 +24,7 @@ const IDLE_PAUSE: Duration = Duration::from_millis(50);
 /// Lets events gather, so that a round is worth its requests.
 const BUSY_PAUSE: Duration = Duration::from_millis(20);
 const SIGN_OF_LIFE: Duration = Duration::from_millis(500);
+const LATE: Duration = Duration::from_secs(1);
 /// For a shard that may be down, where nothing needs its answer.
 const SHORT_WAIT: Duration = Duration::from_millis(500);
 
@@ -89,7 +90,8 @@ impl Reader {
     async fn follow(mut self, shards: Shards, mut feed: Feed, mut output: Vec<u8>) -> Option<()> {
         loop {
             self.send(output).await?;
-            let sign_of_life = feed.sign_of_life();
+            let (sign_of_life, sign_of_delay) = (feed.sign_of_life(), feed.sign_of_delay());
+            let late = Instant::now() + LATE;
             let mut next = std::pin::pin!(async {
                 if !feed.is_behind() {
                     sleep(if feed.holds_events() { BUSY_PAUSE } else { IDLE_PAUSE }).await;
@@ -100,7 +102,8 @@ impl Reader {
             (feed, output, result) = loop {
                 match timeout_at(self.written + SIGN_OF_LIFE, &mut next).await {
                     Ok(done) => break done,
-                    Err(_) => self.send(sign_of_life.clone()).await?,
+                    Err(_) if Instant::now() < late => self.send(sign_of_life.clone()).await?,
+                    Err(_) => self.send(sign_of_delay.clone()).await?,
                 }
             };
             if let Err(error) = result {

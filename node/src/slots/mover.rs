@@ -155,7 +155,7 @@ impl<T: Inquirer> Mover<T> {
         );
         stuck.extend(left);
         let message = format!(
-            "slots {left:?} of shard {} could not be locked in {:?}: look for a branch that holds them, there or on shard {}, with `xashard xa list`, or allow a longer pause ({why})",
+            "slots {left:?} of shard {} could not change hands within {:?}: if the shards are busy, allow a longer pause, and else look for a branch that holds them, there or on shard {}, with `xashard xa list` ({why})",
             transfer.moving.from, self.pause, transfer.moving.to
         );
         Err(Error::new(Code::Timeout, message))

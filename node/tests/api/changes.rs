@@ -244,6 +244,12 @@ async fn a_shard_that_is_added_joins_the_feed_from_its_first_write_and_one_that_
     let mut changes = feed(&east).after(cursor);
     assert_eq!(next_changes(&mut changes).await, json!([written("north", "first", 1)]));
 
+    site.processes[1].signal(Signal::STOP);
+    let is_slow = |why: String| why.contains("slow to answer");
+    eventually("the feed to say that it waits", async || {
+        changes.next().await.unwrap().waiting.is_some_and(is_slow)
+    })
+    .await;
     site.processes[1].signal(Signal::KILL);
     eventually("the feed to say why it waits", async || {
         changes.next().await.unwrap().waiting.is_some_and(|why| why.starts_with("shard west"))

@@ -234,6 +234,8 @@ async fn a_stuck_branch_keeps_only_its_own_slot_and_bad_moves_are_refused() {
         "drain the last",
     );
     assert_ends(rebalance(&site, &east, &["--drain", "south"]).await, 3, "no shard is named");
+    let twice = ["--weight", "east=2", "--drain", "east"];
+    assert_ends(rebalance(&site, &east, &twice).await, 2, "named twice");
     let [stuck] = keys(true);
     east.prepare("x", json!([put(&stuck, 1)])).await;
     let second = async {

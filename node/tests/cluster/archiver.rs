@@ -161,3 +161,18 @@ async fn a_shard_at_level_1_is_refused_and_nothing_is_stored() {
     );
     assert_eq!(objects(Path::new(&archive.place)), [] as [PathBuf; 0]);
 }
+
+#[tokio::test]
+async fn an_archiver_that_starts_replaces_a_base_that_is_gone() {
+    let (old, archive) = (one_shard().replicas(1).start().await, Archive::new(BINARY));
+    run(&old, &["put", "t", "k", "1"]).await;
+    archive.run_once(&old.replicas[0].url).await;
+    for object in objects(Path::new(&archive.place)) {
+        if object.to_str().unwrap().contains("/bases/") {
+            std::fs::remove_file(object).unwrap();
+        }
+    }
+    archive.run_once(&old.replicas[0].url).await;
+    let new = archive.restore(one_shard().replicas(1), None).await;
+    assert_eq!(value(&new, "east", "k").await, Some(1));
+}
