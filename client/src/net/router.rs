@@ -41,9 +41,11 @@ fn ask_for_slots() -> Encoded {
 pub struct Router {
     client: Client,
     default_shard: String,
-    /// With the time at which it was asked for.
-    map: Arc<Mutex<Option<(Instant, Arc<Slots>)>>>,
+    map: Arc<Mutex<Option<DatedMap>>>,
 }
+
+/// With the time at which it was asked for.
+type DatedMap = (Instant, Arc<Slots>);
 
 impl Router {
     /// Tables that are not sharded are those of `default_shard`, which also keeps idempotency keys.
