@@ -397,13 +397,17 @@ impl Executor {
         let layout = match task.layout.take() {
             Some(checked) => checked,
             None => {
-                let layout = self.snapshots.layout(task.snapshot, state)?;
-                let ownership = Ownership { layout: &layout, shard: &self.shard };
-                if let Err(error) = ownership.check(task.run.ops(), &state.ledger) {
-                    self.refuse(owner, ticket, request.task, error);
-                    return Ok(());
+                let checked = self.snapshots.layout(task.snapshot, state)?.and_then(|layout| {
+                    let ownership = Ownership { layout: &layout, shard: &self.shard };
+                    ownership.check(task.run.ops(), &state.ledger).map(|()| layout)
+                });
+                match checked {
+                    Ok(layout) => layout,
+                    Err(error) => {
+                        self.refuse(owner, ticket, request.task, error);
+                        return Ok(());
+                    }
                 }
-                layout
             }
         };
         let present = View::present(state).with_pending(Some(&self.pending));

@@ -125,13 +125,18 @@ impl Snapshots {
         Ok(View { state, slots: None, past: Some(past), pending: None })
     }
 
-    /// The present layout, or a snapshot's. One that is gone is refused at its first op.
-    pub fn layout(&self, id: Option<SnapshotId>, state: &State) -> Result<Arc<Layout>> {
-        let Some(Ok(view)) = id.map(|id| self.view(id, SYSTEM_TABLE, state)) else {
-            return Ok(if id.is_some() { Arc::default() } else { state.ledger.layout().clone() });
+    /// The present layout, or a snapshot's. The outer error is the disk's.
+    pub fn layout(
+        &self,
+        id: Option<SnapshotId>,
+        state: &State,
+    ) -> Result<Result<Arc<Layout>, Error>> {
+        let row = match id.map(|id| self.view(id, SYSTEM_TABLE, state)) {
+            None => return Ok(Ok(state.ledger.layout().clone())),
+            Some(Err(gone)) => return Ok(Err(gone)),
+            Some(Ok(view)) => view.get(&key::join(SYSTEM_TABLE, LAYOUT_KEY))?,
         };
-        let row = view.get(&key::join(SYSTEM_TABLE, LAYOUT_KEY))?;
-        Ok(Arc::new(row.and_then(|row| Layout::parse(&row)).unwrap_or_default()))
+        Ok(Ok(Arc::new(row.and_then(|row| Layout::parse(&row)).unwrap_or_default())))
     }
 
     /// Whether a snapshot may be of the state before that event.
