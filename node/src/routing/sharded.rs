@@ -252,11 +252,10 @@ impl Sharded<'_> {
 }
 
 pub async fn slots(shards: &Shards) -> Result<Slots, Error> {
-    let is_possible = shards.own.handle.routing_state().borrow().level > Level::ONE;
-    let layout = if is_possible {
-        layouts::read(shards, &shards.own.shard, None).await?
-    } else {
-        Layout::default()
+    let layout = match layouts::read(shards, &shards.own.shard, None).await {
+        // A primary of the first release refuses the layout's table by its name.
+        Err(error) if error.code == Code::Invalid => Layout::default(),
+        read => read?,
     };
     let mut slots = Slots::default();
     slots.shards = shards.names().into_iter().map(|shard| (shard, 0)).collect();

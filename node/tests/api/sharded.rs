@@ -423,3 +423,9 @@ async fn a_locking_scan_has_the_rows_of_commits_that_handed_their_locks_on() {
     };
     tokio::join!(insert(0), insert(1), insert(2), count);
 }
+
+#[tokio::test]
+async fn a_blank_replica_does_not_say_that_no_table_is_sharded() {
+    let mut site = Site::new();
+    assert_eq!(site.start("east", &[]).await.get("/v1/slots").await.status, 503);
+}
