@@ -85,6 +85,9 @@ def test_a_plain_table_stays_on_the_clients_own_shard(url, table, western):
     with xashard.Client(url, idempotent=False) as db:
         db.run([ops.put(table, western, 1), ops.put(table + "-plain", western, 2)])
         db.drop_table(table)
+        with pytest.raises(xashard.Refused, match="was dropped"):
+            db.put(table, western, 3)
+        db.create_table(table)
         db.put(table, western, 3)
         assert [db.get(name, western, shard="east") for name in (table + "-plain", table)] == [2, 3]
         assert {table, table + "-plain"}.isdisjoint(db.tables(shard="west"))
