@@ -4,6 +4,7 @@ mod branches;
 mod crash_points;
 mod deadlocks;
 mod disks;
+mod feed;
 mod hot_keys;
 mod idempotency;
 mod levels;

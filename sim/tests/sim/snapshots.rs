@@ -15,11 +15,11 @@ use xashard_sim::{Client, Fault, Settings, Shard, simulate};
 
 use crate::steps::{autocommit, call, get, increment, put};
 
-const NAMES: [&str; 3] = ["east", "north", "west"];
-const SLOW: Client = Client { lag_ms: 60, ..Client::ADMIN };
+pub const NAMES: [&str; 3] = ["east", "north", "west"];
+pub const SLOW: Client = Client { lag_ms: 60, ..Client::ADMIN };
 const YEAR_MS: i64 = 365 * 24 * 3_600_000;
 
-async fn shards(snapshot_bytes: usize) -> Vec<Shard> {
+pub async fn shards(snapshot_bytes: usize) -> Vec<Shard> {
     let settings = Settings { level: Level::TWO, snapshot_bytes, ..Settings::default() };
     join_all(NAMES.map(|name| Shard::form(name, 1, settings))).await
 }
