@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"xashard/blackbox/alarm"
@@ -40,16 +41,44 @@ func Closed(clients []Transaction, length time.Duration) (rate float64, all Late
 	return float64(len(all)-len(clients)) / length.Seconds(), all
 }
 
+// Count is as Closed, for so many transactions. It gives their rate.
+func Count(clients []Transaction, count int) float64 {
+	var begun atomic.Int64
+	began := time.Now()
+	together(clients, func(transact Transaction) Latencies {
+		for begun.Add(1) <= int64(count) {
+			transact()
+		}
+		return nil
+	})
+	return float64(count) / time.Since(began).Seconds()
+}
+
 // Open lets transactions fall due at random instants, whatever the answers do. A latency counts from
 // that instant, so it includes any wait for a free client.
 func Open(clients []Transaction, length time.Duration, rate float64) Latencies {
 	count := int(math.Ceil(rate * length.Seconds()))
-	arrivals := make(chan time.Time, count)
+	return open(clients, rate, func(fallenDue int) bool { return fallenDue < count })
+}
+
+// OpenDuring is as Open, for as long as the work takes.
+func OpenDuring(clients []Transaction, rate float64, work func()) Latencies {
+	var isDone atomic.Bool
+	go func() {
+		work()
+		isDone.Store(true)
+	}()
+	return open(clients, rate, func(fallenDue int) bool { return fallenDue == 0 || !isDone.Load() })
+}
+
+func open(clients []Transaction, rate float64, goesOn func(fallenDue int) bool) Latencies {
+	// If it fills, the later ones still count from their own instants.
+	arrivals := make(chan time.Time, 1<<16)
 	go func() {
 		defer close(arrivals)
 		clock, due := alarm.New(), time.Now()
 		defer clock.Close()
-		for range count {
+		for fallenDue := 0; goesOn(fallenDue); fallenDue++ {
 			due = due.Add(time.Duration(rand.ExpFloat64() / rate * float64(time.Second)))
 			clock.SleepUntil(due)
 			arrivals <- due

@@ -12,16 +12,17 @@ import (
 
 const pageRows = 10_000
 
-type xashard struct {
+// Xashard is the shard east, and perhaps west.
+type Xashard struct {
 	*cluster.Cluster
 	setup   Setup
 	clients []*xashardClient
 }
 
 // StartXashard needs the binary, a folder, and west if a job spans shards. All settings are the defaults.
-func StartXashard(setup Setup, options cluster.Options) System {
+func StartXashard(setup Setup, options cluster.Options) *Xashard {
 	options.East, options.Credentials, options.Advertise = replicas, setup.Credentials, setup.Link.To
-	x := &xashard{Cluster: cluster.Start(options), setup: setup}
+	x := &Xashard{Cluster: cluster.Start(options), setup: setup}
 	x.fill(x.East, "records", func(record int) any { return string(AppendValue(nil, record, 0)) })
 	for _, shard := range x.Shards {
 		x.fill(shard, "accounts", func(int) any { return 0 })
@@ -31,7 +32,7 @@ func StartXashard(setup Setup, options cluster.Options) System {
 	return x
 }
 
-func (x *xashard) fill(shard *cluster.Shard, table string, value func(int) any) {
+func (x *Xashard) fill(shard *cluster.Shard, table string, value func(int) any) {
 	for first := 0; first < x.setup.Keys; first += pageRows {
 		var ops []api.Op
 		for key := first; key < min(first+pageRows, x.setup.Keys); key++ {
@@ -42,7 +43,7 @@ func (x *xashard) fill(shard *cluster.Shard, table string, value func(int) any) 
 }
 
 // Clients connects anew, since a replica closes idle connections.
-func (x *xashard) Clients(count int) (clients []Client) {
+func (x *Xashard) Clients(count int) (clients []Client) {
 	x.hangUp()
 	_, address, _ := strings.Cut(x.East.Primary().URL, "://")
 	headers, secure := "host: "+address+"\r\n", x.setup.clientTLS("http/1.1")
@@ -57,20 +58,20 @@ func (x *xashard) Clients(count int) (clients []Client) {
 	return clients
 }
 
-func (x *xashard) hangUp() {
+func (x *Xashard) hangUp() {
 	for _, client := range x.clients {
 		client.connection.Close()
 	}
 	x.clients = nil
 }
 
-func (x *xashard) CatchUp() {
+func (x *Xashard) CatchUp() {
 	for _, shard := range x.Shards {
 		shard.CatchUp()
 	}
 }
 
-func (x *xashard) Totals() (totals Totals) {
+func (x *Xashard) Totals() (totals Totals) {
 	lower, upper := x.halves(x.East)
 	totals.Debited, totals.Credited = -lower, upper
 	must.Do(x.Client.Call("GET", api.KeyURL(x.East.Primary().URL, "hot", "hot"), nil, &totals.Hot))
@@ -82,7 +83,7 @@ func (x *xashard) Totals() (totals Totals) {
 }
 
 // halves adds up the lower and the upper half of a shard's accounts.
-func (x *xashard) halves(shard *cluster.Shard) (lower, upper int64) {
+func (x *Xashard) halves(shard *cluster.Shard) (lower, upper int64) {
 	url, middle := shard.Primary().URL+"/v1/tables/accounts/keys", string(AppendKey(nil, x.setup.Keys/2))
 	for after, more := "", true; more; {
 		var page api.Result
@@ -99,7 +100,7 @@ func (x *xashard) halves(shard *cluster.Shard) (lower, upper int64) {
 	return lower, upper
 }
 
-func (x *xashard) Stop() {
+func (x *Xashard) Stop() {
 	x.hangUp()
 	x.Remove()
 }

@@ -29,12 +29,8 @@ const (
 
 // archive compares transfers beside an archiver and a reader of the feed with transfers alone.
 func (b *bench) archive() {
-	c := b.start(cluster.Options{West: 3})
+	c, load := b.startTransfers()
 	defer c.Remove()
-	load := b.branchLoad(usualClients)
-	load.Workload = "transfers"
-	// The first run loads the accounts.
-	c.Bench(load)
 	load.Seconds = max(load.Seconds, archiveSeconds)
 	url, folder := c.East.Primary().URL, filepath.Join(b.folder, "archive")
 	var alone, followed, toFeed, toArchive samples

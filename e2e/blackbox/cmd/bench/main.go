@@ -35,6 +35,7 @@ var sections = []section{
 	{"peers", (*bench).peers},
 	{"rate", (*bench).rate},
 	{"tail", (*bench).tail},
+	{"misses", (*bench).misses},
 	{"transfers", (*bench).transfers},
 	{"tls", (*bench).tls},
 	{"idempotency", (*bench).idempotency},
@@ -66,10 +67,10 @@ func main() {
 	flag.StringVar(&b.credentials, "credentials", "", "a folder with a certificate and tokens")
 	count(&b.seconds, "seconds", 3, "the length of one run")
 	count(&b.repeats, "repeats", 15, "how many runs a median is taken of")
-	count(&b.longSeconds, "long-seconds", 60, "how long to run where checkpoints must be included: in tail and scale")
+	count(&b.longSeconds, "long-seconds", 60, "how long to run at each size in the section scale")
 	count(&b.patienceSeconds, "patience-seconds", 240, "how long to spend in all on turns that the host disturbed")
 	count(&b.accounts, "accounts", 100_000, "how many accounts the branches choose from, and how many records the section peers has")
-	count(&b.keys, "keys", 1_000_000, "the smaller size in the sections scale, restore and move-size; the larger is ten times that")
+	count(&b.keys, "keys", 1_000_000, "the size in the sections tail and misses; scale, restore and move-size also run ten times that")
 	count(&b.branches, "branches", 100_000, "how many branches the section prepared leaves")
 	flag.IntVar(&b.shards, "shards", 0, "only this number of shards in the section traffic: 2, 8 or 64")
 	count(&b.rows, "rows", 1_000_000, "how many rows the sections import and moves load")
@@ -129,4 +130,12 @@ func (b *bench) start(options cluster.Options) *cluster.Cluster {
 
 func (b *bench) branchLoad(clients int) cluster.Load {
 	return cluster.Load{Workload: "branches", Clients: clients, Seconds: b.seconds, Accounts: b.accounts}
+}
+
+// startTransfers gives two shards that have the load's accounts.
+func (b *bench) startTransfers() (*cluster.Cluster, cluster.Load) {
+	c, load := b.start(cluster.Options{West: 3}), b.branchLoad(usualClients)
+	load.Workload = "transfers"
+	c.Bench(load)
+	return c, load
 }

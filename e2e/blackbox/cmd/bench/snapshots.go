@@ -12,12 +12,8 @@ import (
 
 // snapshots compares transfers beside a client that audits without pause with transfers alone.
 func (b *bench) snapshots() {
-	c := b.start(cluster.Options{West: 3})
+	c, load := b.startTransfers()
 	defer c.Remove()
-	load := b.branchLoad(usualClients)
-	load.Workload = "transfers"
-	// The first run loads the accounts.
-	c.Bench(load)
 	url := c.East.Primary().URL
 	total := audit(c, url)
 	var audits samples

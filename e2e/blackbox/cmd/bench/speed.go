@@ -25,18 +25,6 @@ func (b *bench) rate() {
 	}
 }
 
-// tail runs for long enough to include checkpoints.
-func (b *bench) tail() {
-	c := b.start(cluster.Options{})
-	defer c.Remove()
-	load := b.branchLoad(usualClients)
-	load.Seconds = b.longSeconds
-	var run cluster.Throughput
-	b.undisturbed(func() { run = c.Bench(load) })
-	samples{run.Rate}.print(fmt.Sprintf("Rate over %d s", load.Seconds), 0, "branches/s")
-	samples{run.P99Ms}.print("p99 latency", 2, "ms")
-}
-
 func (b *bench) transfers() {
 	c := b.start(cluster.Options{West: 3})
 	defer c.Remove()

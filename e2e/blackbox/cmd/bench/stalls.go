@@ -1,0 +1,131 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"runtime"
+	"runtime/debug"
+	"sync"
+	"syscall"
+	"time"
+
+	"xashard/blackbox/cluster"
+	"xashard/blackbox/load"
+	"xashard/blackbox/must"
+	"xashard/blackbox/systems"
+)
+
+const (
+	// Their writes nearly fill the memory that a checkpoint empties.
+	branchesBeforeCheckpoint = 80_000
+	// What a record of the section misses takes in its engine's pages, at the least.
+	recordBytes = 120
+	// In this time the readers bring few pages back.
+	evictionPause = 20 * time.Millisecond
+	probeRate     = 500
+)
+
+// startWithRecords gives a shard with b.keys records and accounts, and a load that takes one thread.
+func (b *bench) startWithRecords(flags ...string) (x *systems.Xashard, stop func()) {
+	options := cluster.Options{Binary: b.binary, Folder: filepath.Join(b.folder, "xashard"), Flags: flags}
+	x = systems.StartXashard(systems.Setup{Keys: b.keys}, options)
+	syscall.Sync()
+	threads, percent := runtime.GOMAXPROCS(1), debug.SetGCPercent(1000)
+	return x, func() {
+		x.Stop()
+		runtime.GOMAXPROCS(threads)
+		debug.SetGCPercent(percent)
+	}
+}
+
+func (b *bench) transactions(clients []systems.Client, of func(*worker) load.Transaction) (all []load.Transaction) {
+	for _, client := range clients {
+		all = append(all, of(&worker{client: client, keys: b.keys}))
+	}
+	return all
+}
+
+// tail compares branches while all replicas take a checkpoint with branches just after it, at one fixed rate.
+func (b *bench) tail() {
+	x, stop := b.startWithRecords()
+	defer stop()
+	length := time.Duration(b.seconds) * time.Second
+	var during, after percentiles
+	var lengths, offers samples
+	for range b.repeats {
+		var turn [2]load.Latencies
+		var took, offered float64
+		b.undisturbed(func() {
+			x.Checkpoint()
+			clients := b.transactions(x.Clients(usualClients), (*worker).branch)
+			offered = load.Count(clients, branchesBeforeCheckpoint) / 4
+			took = secondsOf(func() { turn[0] = load.OpenDuring(clients, offered, x.Checkpoint) })
+			turn[1] = load.Open(clients, length, offered)
+		})
+		during.add(turn[0])
+		after.add(turn[1])
+		lengths, offers = append(lengths, took), append(offers, offered)
+	}
+	offers.print("Offered, a quarter of the full rate", 0, "branches/s")
+	lengths.print("A checkpoint takes", 2, "s")
+	fmt.Printf("Median / p99: %v ms during it, and %v ms after it\n", during, after)
+	printRatio("p99 during a checkpoint beside that after it", during.tailsMs, after.tailsMs)
+}
+
+// misses reads from data that is ten times the engines' cache, with and without the kernel's cache.
+func (b *bench) misses() {
+	x, stop := b.startWithRecords(fmt.Sprint("--cache-bytes=", max(1<<20, b.keys*recordBytes/10)))
+	defer stop()
+	length := time.Duration(b.seconds) * time.Second
+	files := must.Get(filepath.Glob(filepath.Join(x.East.Primary().Folder, "engines.*", "btree")))
+	must.Hold(len(files) == 1, "the primary has %d files of the btree, not one", len(files))
+	var inMemory, onDisk percentiles
+	run := func(probes *percentiles) (rate float64) {
+		clients := x.Clients(usualClients + usualClients/4)
+		cachedRead := func(w *worker) load.Transaction { return func() { w.read(0) } }
+		probes.add(load.OpenDuring(b.transactions(clients[usualClients:], cachedRead), probeRate, func() {
+			rate, _ = load.Closed(b.transactions(clients[:usualClients], (*worker).uniformRead), length)
+		}))
+		return rate
+	}
+	memoryRates, diskRates := b.inTurns(func() float64 {
+		read(files[0])
+		return run(&inMemory)
+	}, func() float64 {
+		defer keepEvicted(files[0])()
+		return run(&onDisk)
+	})
+	memoryRates.print("Reads that the kernel's cache serves", 0, "a second")
+	diskRates.print("Reads that the disk serves", 0, "a second")
+	printRatio("From the disk beside from the kernel's cache", diskRates, memoryRates)
+	fmt.Printf("Median / p99 of a cached key meanwhile: %v ms and %v ms\n", inMemory, onDisk)
+	printRatio("  p99 beside the disk's readers, to that beside the others", onDisk.tailsMs, inMemory.tailsMs)
+}
+
+// keepEvicted drops a file from the kernel's cache again and again, as a want of memory would.
+func keepEvicted(path string) (stop func()) {
+	const dontNeed = 4
+	file, stopped := must.Get(os.Open(path)), make(chan struct{})
+	evict := func() {
+		_, _, failure := syscall.Syscall6(syscall.SYS_FADVISE64, file.Fd(), 0, 0, dontNeed, 0, 0)
+		must.Hold(failure == 0, "%s cannot be dropped from the kernel's cache: %v", path, failure)
+	}
+	evict()
+	var evictor sync.WaitGroup
+	evictor.Go(func() {
+		for {
+			select {
+			case <-stopped:
+				return
+			case <-time.After(evictionPause):
+				evict()
+			}
+		}
+	})
+	return func() {
+		close(stopped)
+		evictor.Wait()
+		file.Close()
+	}
+}
