@@ -15,6 +15,7 @@
 //! |---|---|
 //! | `log` | The binlog as Raft reads it, with the newest events in memory |
 //! | `pipeline` | Group commit, and the messages that wait for it |
+//! | `rounds` | When the leader sends the next group, or asks for the next confirmation |
 //! | `elections` | When to stand, and when to step down |
 //! | `followers` | The leader's window of bytes to each member, and who still needs which events |
 //! | `inbox`, `lag` | A follower's events that wait for room, and whether it keeps up |
@@ -53,6 +54,7 @@ mod lag;
 mod log;
 mod message;
 mod pipeline;
+mod rounds;
 
 use std::collections::VecDeque;
 use std::mem;
@@ -73,6 +75,7 @@ pub use self::log::Fetch;
 use self::log::RaftLog;
 pub use self::message::{Message, Traffic};
 use self::pipeline::{Durable, Pipeline};
+use self::rounds::Rounds;
 use crate::format::{Event, Ledger, Level, Membership, encode};
 use crate::store::binlog::{Append, History, Place, Record, Tail, Vote};
 
@@ -110,6 +113,7 @@ pub struct Standing {
 pub struct Consensus {
     node: Node,
     pipeline: Pipeline,
+    rounds: Rounds,
     elections: Elections,
     followers: Followers,
     inbox: Inbox,
@@ -150,6 +154,7 @@ impl Consensus {
         Ok(Self {
             node: RawNode::new(&config, log, &slog::Logger::root(slog::Discard, slog::o!()))?,
             pipeline: Pipeline::new(tail),
+            rounds: Rounds::default(),
             elections: Elections::new(seed),
             followers: Followers::default(),
             inbox: Inbox::default(),
@@ -197,6 +202,7 @@ impl Consensus {
 
     pub fn set_time(&mut self, steady_ms: u64) {
         self.followers.set_time(steady_ms);
+        self.rounds.set_time(steady_ms);
     }
 
     pub fn tick(&mut self) {
@@ -268,11 +274,11 @@ impl Consensus {
 
     // Proposing and confirming
 
-    /// Events wait for the group before them to commit. They lose little time, since a replica
-    /// syncs one group at a time anyway, and a group then costs one message and one fsync.
+    /// Groups overlap only while they wait for the others: a replica syncs one at a time anyway.
     pub fn takes_proposals(&self) -> bool {
-        let raft = &self.node.raft;
-        raft.raft_log.committed == raft.raft_log.last_index()
+        let (raft, committed) = (&self.node.raft, self.node.raft.raft_log.committed);
+        let may_overlap = self.pipeline.is_idle() && self.rounds.may_overlap_groups(committed);
+        (committed == raft.raft_log.last_index() || may_overlap)
             && raft.lead_transferee.is_none()
             && self.committed.is_empty()
     }
@@ -281,14 +287,21 @@ impl Consensus {
         if events.is_empty() {
             return Ok(());
         }
+        self.rounds.begin_group(self.node.raft.raft_log.last_index() + events.len() as u64);
         let entries = events.into_iter().map(|data| Entry { data, ..Entry::default() }).collect();
         let msg_type = MessageType::MsgPropose;
         let proposal = eraftpb::Message { msg_type, entries, ..Default::default() };
         self.node.raft.step(proposal).context("Raft refused the primary's events")
     }
 
+    pub fn takes_confirmation(&self) -> bool {
+        let under_way = self.node.raft.pending_read_count();
+        under_way == 0 || self.rounds.may_overlap_confirmations(under_way)
+    }
+
     /// Asks a majority whether this replica still leads. [`Output::Confirmed`] follows if so.
     pub fn confirm(&mut self, context: Vec<u8>) {
+        self.rounds.begin_confirmation();
         self.node.read_index(context);
     }
 

@@ -34,7 +34,8 @@
 //! # Left out
 //!
 //! Other shards, forwarding and HTTP are further up. Rows are the one thing that the core reads
-//! from disk itself, through the engines' views: a cache miss holds it up for one read.
+//! from disk itself, through the engines' views: a cache miss holds it up for one read. So
+//! while misses are slow, the runtime prefetches a request's rows.
 
 mod answer_room;
 mod checkpoints;
@@ -595,7 +596,9 @@ impl Replica {
     fn propose(&mut self) -> Result<()> {
         let may_propose = self.consensus.takes_proposals() && self.has_room_for_events();
         let Some(transactions) = &mut self.transactions else { return Ok(()) };
-        if let Some(context) = transactions.begin_confirmation() {
+        if self.consensus.takes_confirmation()
+            && let Some(context) = transactions.begin_confirmation()
+        {
             self.consensus.confirm(context);
         }
         if may_propose {

@@ -47,7 +47,8 @@ pub struct Outbox {
     logging: VecDeque<(Event, AfterCommit)>,
     unproposed: VecDeque<Bytes>,
     unconfirmed: Unconfirmed,
-    confirming: Unconfirmed,
+    /// By the context of each confirmation that is under way, oldest first.
+    confirming: VecDeque<(Vec<u8>, Unconfirmed)>,
     confirmations: u64,
     /// How many of the events that were logged here are applied.
     applied: Serial,
@@ -98,7 +99,8 @@ impl Outbox {
     }
 
     pub fn len(&self) -> usize {
-        self.logging.len() + self.held_back.len() + self.unconfirmed.len() + self.confirming.len()
+        let confirming: usize = self.confirming.iter().map(|(_, answers)| answers.len()).sum();
+        self.logging.len() + self.held_back.len() + self.unconfirmed.len() + confirming
     }
 
     pub fn applied(&self) -> Serial {
@@ -183,27 +185,28 @@ impl Outbox {
     }
 
     pub fn begin_confirmation(&mut self) -> Option<Vec<u8>> {
-        (self.confirming.is_empty() && !self.unconfirmed.is_empty()).then(|| {
-            self.confirming = mem::take(&mut self.unconfirmed);
+        (!self.unconfirmed.is_empty()).then(|| {
             self.confirmations += 1;
-            self.confirmations.to_le_bytes().to_vec()
+            let context = self.confirmations.to_le_bytes().to_vec();
+            self.confirming.push_back((context.clone(), mem::take(&mut self.unconfirmed)));
+            context
         })
     }
 
+    /// Raft confirms in the order in which it was asked.
     pub fn confirmed(&mut self, context: &[u8]) {
-        if context == self.confirmations.to_le_bytes() {
-            for (ticket, answer) in mem::take(&mut self.confirming) {
-                self.held_bytes -= answer.as_ref().map_or(0, large_reply_bytes);
-                self.send(ticket, answer.map_err(Refusal::Error));
-            }
+        let confirmed = self.confirming.pop_front_if(|(oldest, _)| oldest == context);
+        for (ticket, answer) in confirmed.into_iter().flat_map(|(_, answers)| answers) {
+            self.held_bytes -= answer.as_ref().map_or(0, large_reply_bytes);
+            self.send(ticket, answer.map_err(Refusal::Error));
         }
     }
 
     /// Fails everything that is owed, here and to `unlogged`.
     pub fn abandon(mut self, unlogged: Vec<Ticket>) -> Vec<Output> {
         let proposed = self.logging.len() - self.unproposed.len();
-        let unconfirmed =
-            self.unconfirmed.iter().chain(&self.confirming).map(|(ticket, _)| *ticket);
+        let confirming = self.confirming.iter().flat_map(|(_, answers)| answers);
+        let unconfirmed = self.unconfirmed.iter().chain(confirming).map(|(ticket, _)| *ticket);
         let held_back = self.held_back.keys().map(|(_, ticket)| *ticket);
         let tickets = self.logging.iter().map(|(_, after)| after.ticket).chain(held_back);
         for (position, ticket) in tickets.chain(unconfirmed).chain(unlogged).enumerate() {

@@ -250,8 +250,8 @@ impl Transactions {
         self.settle(state)
     }
 
-    /// A context with which to ask a majority whether this is still the primary, if that is due.
-    /// One such question runs at a time, and covers all the answers that waited.
+    /// A context with which to ask a majority whether this is still the primary, if any answer
+    /// waits for that. The question covers all that do.
     pub fn begin_confirmation(&mut self) -> Option<Vec<u8>> {
         self.executor.outbox.begin_confirmation()
     }

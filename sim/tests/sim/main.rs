@@ -10,6 +10,7 @@ mod idempotency;
 mod levels;
 mod members;
 mod resolution;
+mod rounds;
 mod seeds;
 mod snapshots;
 mod steps;

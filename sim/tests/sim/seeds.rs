@@ -54,11 +54,11 @@ fn the_feed_tells_the_true_history_of_shards_at_the_highest_level() {
 #[test]
 fn slots_move_through_faults_and_every_key_stays_whole() {
     let (mut early_moves, mut audits, mut lines) = (0, 0, 0);
-    for seed in 0..24 {
+    for seed in 0..36 {
         println!("seed {seed}");
         let report = simulate(seed, scenario::moves::run());
         (early_moves, audits, lines) =
             (early_moves + report.early_moves, audits + report.audits, lines + report.lines);
     }
-    assert!(early_moves > 150 && audits > 30 && lines > 200, "{early_moves}, {audits}, {lines}");
+    assert!(early_moves > 225 && audits > 45 && lines > 300, "{early_moves}, {audits}, {lines}");
 }
