@@ -10,6 +10,7 @@
 //! | File | Job |
 //! |---|---|
 //! | `askers` | Who waits for which answer |
+//! | `prefetch` | Bringing a request's rows into the cache, while the disk is slow |
 //! | `appender` | The binlog's thread |
 //! | `links`, `conversation`, `peer_wire` | Which connection a message takes; one connection; its bytes |
 //! | `own_address` | The check that keeps a copied folder away from the original's peers |
@@ -42,6 +43,7 @@ mod links;
 mod meters;
 mod own_address;
 mod peer_wire;
+mod prefetch;
 mod settings;
 mod streams;
 mod upkeep;
@@ -65,6 +67,7 @@ use self::driver::Driver;
 use self::links::Links;
 use self::meters::Meters;
 use self::own_address::OwnAddress;
+use self::prefetch::Prefetcher;
 use self::upkeep::Upkeep;
 use crate::budget::Budget;
 use crate::format::{Greeting, Level};
@@ -157,6 +160,7 @@ pub fn start(
         appender: Appender::start(folder.clone(), inputs.clone(), meters.clone())?,
         links: Links::new(dial, greeting, own_address, inputs.clone()),
         askers: Askers::new(answers, meters.commit_seconds.clone()),
+        prefetcher: Prefetcher::new(),
         last_gauges: replica.gauges(),
         replica,
         clock,

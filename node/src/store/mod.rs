@@ -64,7 +64,7 @@ pub use merge::{Direction, overlay};
 pub use new_log::NewLog;
 pub use offline::{Verified, list_events, verify, verify_disk};
 pub use recovery::{Recovered, Summary};
-pub use rows::Rows;
+pub use rows::{Lookup, Rows};
 pub use scrub::Scrub;
 pub use spool::Spool;
 pub use state::{Changed, State};

@@ -131,6 +131,13 @@ impl Rows {
         }
     }
 
+    /// What `get` would ask of an engine, if anything.
+    pub fn lookup(&self, table: TableId, key: &[u8]) -> Option<Lookup> {
+        let (key, engine) = (table.stored(key), &self.engines.views[table.engine as usize]);
+        let is_in_memory = self.active.get(&key).or_else(|| self.frozen.get(&key)).is_some();
+        (!is_in_memory).then(|| Lookup { engine: engine.clone(), key })
+    }
+
     pub fn scan(
         &self,
         table: TableId,
@@ -200,6 +207,19 @@ impl Rows {
         let (active, frozen) = (self.active.range(keys.clone()), self.frozen.range(keys));
         let stored = merge(direction.along(frozen), direction.along(stored), direction);
         Ok(Box::new(merge(direction.along(active), stored, direction)))
+    }
+}
+
+/// A read of one row from its engine, which any thread can make.
+pub struct Lookup {
+    engine: Arc<dyn Engine>,
+    key: Inline,
+}
+
+impl Lookup {
+    /// Damage is left for whoever needs the row to report.
+    pub fn fill_cache(&self) {
+        self.engine.get(&self.key).ok();
     }
 }
 

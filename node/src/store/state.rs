@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use xashard_client::{Gtrid, Xid};
 
-use super::{Direction, Rows, parts};
+use super::{Direction, Lookup, Rows, parts};
 use crate::format::{
     Event, Ledger, Level, Logged, Outcome, Prepared, RowWrite, StoredDecision, StoredReceipt,
     TableId, XidUse, decode, encode, key,
@@ -184,6 +184,10 @@ impl State {
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         let (name, key) = key::split(key);
         self.ledger.table_of(name, key).map_or(Ok(None), |table| self.rows.get(table, key))
+    }
+
+    pub fn lookup(&self, table: &str, key: &str) -> Option<Lookup> {
+        self.rows.lookup(self.ledger.table_of(table, key.as_bytes())?, key.as_bytes())
     }
 
     /// The rows of a range within one table that is not sharded, by the user's keys.
