@@ -1,7 +1,7 @@
 //! Commits that hand their locks on, and so share rounds of replication.
 
 use futures::future::join_all;
-use xashard_client::wire::{Action, Op, Request, Scan, Then, Transact};
+use xashard_client::wire::{Action, Consistency, Op, Page, Request, Scan, Then, Transact};
 use xashard_client::{Code, Coordinator};
 use xashard_sim::clock::{self, MS, sleep};
 use xashard_sim::network::{self, Weather};
@@ -81,6 +81,29 @@ fn no_answer_shows_a_commit_that_handed_its_locks_on_and_is_then_lost() {
         }
         east.settle().await;
         assert_eq!([read(&east, "hot").await, read(&east, "after").await], [Some(0), None]);
+    });
+}
+
+#[test]
+fn a_plain_scan_shows_a_prepared_branch_that_is_committing_and_nothing_that_follows_it() {
+    simulate(4, async {
+        let east = shard("east", 3).await;
+        call(&east, autocommit(&[put("a", 0), put("b", 0)])).await.unwrap();
+        call(&east, prepare("x", &[put("a", 1), put("c", 1)])).await.unwrap();
+        east.members().iter().for_each(|node| node.hang_disk(300));
+        let primary = east.primary().await;
+        let mut writes = Vec::new();
+        for request in [commit("x"), autocommit(&[put("a", 2), put("b", 2), put("d", 2)])] {
+            let primary = primary.clone();
+            writes.push(clock::start(async move { call_at(&primary, request).await }));
+            sleep(10).await;
+        }
+        let (table, consistency) = ("btree".into(), Consistency::Linearizable);
+        let scan = Request::Scan { table, scan: Scan::default(), consistency };
+        let page = Page::try_from(Client::ADMIN.send(&primary, scan).await.unwrap()).unwrap();
+        let rows = page.rows.iter().map(|row| (row.key.as_str(), row.value.as_str()));
+        assert_eq!(Vec::from_iter(rows), [("a", "1"), ("b", "0"), ("c", "1")]);
+        assert!(join_all(writes).await.iter().all(Result::is_ok));
     });
 }
 
