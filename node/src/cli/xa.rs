@@ -11,6 +11,7 @@ use xashard_client::{Code, Error, Gtid, Xid};
 
 use super::output::{age, name_of, or_dash, table};
 use super::remote::Remote;
+use crate::format::slots::SYSTEM_TABLE;
 
 /// Keys cost a request for each branch, so a long list has them only for its oldest branches, and
 /// for those that something waits on.
@@ -102,12 +103,13 @@ async fn list(remote: &Remote) -> Result<()> {
 }
 
 fn row(Listed { branch, keys, waiters }: &Listed) -> [String; 6] {
+    let of_rows = keys.iter().flatten().filter(|lock| lock.table != SYSTEM_TABLE);
     [
         branch.xid.to_string(),
         name_of(&branch.state),
         age(branch.age_ms),
         owner(branch),
-        first_few(branch.locks, keys.iter().flatten().map(lock_name)),
+        first_few(branch.locks, of_rows.map(lock_name)),
         first_few(branch.waiting, waiters.iter().flatten().map(waiter_name)),
     ]
 }
