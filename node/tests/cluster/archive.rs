@@ -52,6 +52,28 @@ async fn a_table_dropped_under_transfers_comes_back_as_of_the_moment_before() {
 }
 
 #[tokio::test]
+async fn an_archive_of_level_2_restores_whole() {
+    let mut archive = Archive::new(BINARY);
+    archive.place = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/storage/format-2/archive").into();
+    archive.json("verify", &[]).await;
+    let new = archive.restore(two_shards(), None).await;
+    run(&new, &["xa", "commit", "held"]).await;
+    for (shard, table, key, value) in [
+        ("east", "bank", "early", r#""in the btree""#),
+        ("east", "bank", "late", r#""in the binlog""#),
+        ("east", "bank", "ann", "-7"),
+        ("east", "log", "early", r#""in the lsm""#),
+        ("east", "log", "held", r#""by a branch""#),
+        ("east", "wallets", "bob", r#""of bob""#),
+        ("east", "wallets", "rex", r#""of rex""#),
+        ("west", "wallets", "ann", r#""of ann""#),
+        ("west", "bank", "bob", "7"),
+    ] {
+        assert_eq!(run(&new, &["get", table, key, "--shard", shard]).await.trim(), value);
+    }
+}
+
+#[tokio::test]
 async fn a_restore_ends_the_branches_that_have_a_home_and_keeps_those_of_outside_managers() {
     let (old, archive) = (two_shards().start().await, Archive::new(BINARY));
     let url = &old.replicas[0].url;

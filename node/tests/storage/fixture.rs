@@ -1,11 +1,9 @@
 //! A folder and a backup as format version 1 wrote them. Every later release must open both whole,
 //! so never write them again: add another pair beside them.
 
-use std::fs;
 use std::path::{Path, PathBuf};
 
 use xashard::store;
-use xashard::store::snapshot;
 use xashard_client::wire::{
     BranchList, BranchState, Decided, EngineKind, Finish, Request, Resolve, TableList, Verb,
     Verdict,
@@ -67,12 +65,5 @@ fn a_folder_of_format_1_opens_whole() {
 #[test]
 fn a_backup_of_format_1_restores_whole() {
     let dir = tempfile::tempdir().unwrap();
-    let mut blank = Lone::open(dir.path()).unwrap();
-    let backup =
-        snapshot::receive(&blank.folder, 1, &mut fs::File::open(fixture("backup")).unwrap())
-            .unwrap();
-    blank.replica.restore(0, backup, 1);
-    blank.settle().unwrap().unwrap().unwrap();
-    drop(blank);
-    assert_whole(Lone::serve(dir.path()));
+    assert_whole(Lone::restored(dir.path(), &fixture("backup")));
 }

@@ -10,6 +10,7 @@ use xashard::replica::{Config, Effect, Replica};
 use xashard::store;
 use xashard::store::binlog::Writer;
 use xashard::store::disk::Folder;
+use xashard::store::snapshot;
 use xashard::txn::{Answered, Authority, Now};
 use xashard_client::wire::{
     self, Admin, Consistency, CreateTable, EngineKind, Init, Op, Reply, Request, Role, Then, Verb,
@@ -53,6 +54,15 @@ impl Lone {
             lone.settle().unwrap();
         }
         lone
+    }
+
+    pub fn restored(dir: &Path, backup: &Path) -> Self {
+        let mut blank = Self::open(dir).unwrap();
+        let mut backup = fs::File::open(backup).unwrap();
+        blank.replica.restore(0, snapshot::receive(&blank.folder, 1, &mut backup).unwrap(), 1);
+        blank.settle().unwrap().unwrap().unwrap();
+        drop(blank);
+        Self::serve(dir)
     }
 
     pub fn settle(&mut self) -> Result<Option<Answered>> {

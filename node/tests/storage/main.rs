@@ -6,6 +6,7 @@ mod deletions;
 mod engines;
 mod faults;
 mod fixture;
+mod fixture_2;
 mod golden;
 mod levels;
 mod lone;
