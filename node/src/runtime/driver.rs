@@ -16,7 +16,6 @@ use super::clock::Clock;
 use super::input::{Input, Inputs};
 use super::links::Links;
 use super::meters::Meters;
-use super::prefetch::Prefetcher;
 use crate::consensus::Message;
 use crate::replica::{Effect, Gauges, Replica, RoutingState, TICK_MS};
 use crate::store::disk::Folder;
@@ -34,7 +33,6 @@ pub struct Driver {
     pub appender: Appender,
     pub links: Links,
     pub askers: Askers,
-    pub prefetcher: Prefetcher,
     pub routing_state: watch::Sender<RoutingState>,
     pub blockers: mpsc::Sender<Blocker>,
     pub meters: Meters,
@@ -68,9 +66,7 @@ impl Driver {
             for input in arrived.drain(..) {
                 match input {
                     Input::Stop => return Ok(()),
-                    Input::Request(..) | Input::Prefetched(..) | Input::Snapshot(_) => {
-                        requests.push_back((input, now))
-                    }
+                    Input::Request(..) | Input::Snapshot(_) => requests.push_back((input, now)),
                     input => self.feed(input, now)?,
                 }
             }
@@ -121,14 +117,6 @@ impl Driver {
         match input {
             Input::Request(request, _, asker) if asker.is_closed() && request.only_reads() => {}
             Input::Request(request, conditions, asker) => {
-                let prefetch = self.prefetcher.plan(&request, self.replica.state());
-                let input = Input::Prefetched(request, conditions, asker);
-                match prefetch {
-                    Some(prefetch) => prefetch.start(input, self.inputs.clone()),
-                    None => self.feed(input, now)?,
-                }
-            }
-            Input::Prefetched(request, conditions, asker) => {
                 let ticket = self.askers.add(asker, now);
                 self.replica.request(ticket, request, conditions)?;
             }

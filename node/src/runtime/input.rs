@@ -26,8 +26,6 @@ pub struct Charged {
 
 pub enum Input {
     Request(Request, Conditions, Asker),
-    /// A request whose rows are in the cache now, or were not worth bringing there.
-    Prefetched(Request, Conditions, Asker),
     Node(NodeRequest, Asker),
     Snapshot(oneshot::Sender<State>),
     /// With `replicas`, a backup to start a shard from; without, a clone.

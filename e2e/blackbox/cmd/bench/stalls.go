@@ -17,13 +17,12 @@ import (
 )
 
 const (
-	// Their writes nearly fill the memory that a checkpoint empties.
+	// They touch nearly every page of the accounts, and are too few to start a checkpoint by themselves.
 	branchesBeforeCheckpoint = 80_000
 	// What a record of the section misses takes in its engine's pages, at the least.
 	recordBytes = 120
 	// In this time the readers bring few pages back.
 	evictionPause = 20 * time.Millisecond
-	probeRate     = 500
 )
 
 // startWithRecords gives a shard with b.keys records and accounts, and a load that takes one thread.
@@ -80,27 +79,27 @@ func (b *bench) misses() {
 	length := time.Duration(b.seconds) * time.Second
 	files := must.Get(filepath.Glob(filepath.Join(x.East.Primary().Folder, "engines.*", "btree")))
 	must.Hold(len(files) == 1, "the primary has %d files of the btree, not one", len(files))
-	var inMemory, onDisk percentiles
-	run := func(probes *percentiles) (rate float64) {
-		clients := x.Clients(usualClients + usualClients/4)
-		cachedRead := func(w *worker) load.Transaction { return func() { w.read(0) } }
-		probes.add(load.OpenDuring(b.transactions(clients[usualClients:], cachedRead), probeRate, func() {
-			rate, _ = load.Closed(b.transactions(clients[:usualClients], (*worker).uniformRead), length)
-		}))
+	primary := x.East.Primary()
+	var reads, bytesFromDisk float64
+	run := func() float64 {
+		rate, _ := load.Closed(b.transactions(x.Clients(usualClients), (*worker).uniformRead), length)
 		return rate
 	}
 	memoryRates, diskRates := b.inTurns(func() float64 {
 		read(files[0])
-		return run(&inMemory)
+		return run()
 	}, func() float64 {
 		defer keepEvicted(files[0])()
-		return run(&onDisk)
+		before := bytesRead(primary)
+		rate := run()
+		reads, bytesFromDisk = reads+rate*length.Seconds(), bytesFromDisk+bytesRead(primary)-before
+		return rate
 	})
+	must.Hold(bytesFromDisk > reads*recordBytes, "the disk was hardly read: is %s in memory?", b.folder)
 	memoryRates.print("Reads that the kernel's cache serves", 0, "a second")
 	diskRates.print("Reads that the disk serves", 0, "a second")
+	fmt.Printf("  each takes %.0f bytes from it\n", bytesFromDisk/reads)
 	printRatio("From the disk beside from the kernel's cache", diskRates, memoryRates)
-	fmt.Printf("Median / p99 of a cached key meanwhile: %v ms and %v ms\n", inMemory, onDisk)
-	printRatio("  p99 beside the disk's readers, to that beside the others", onDisk.tailsMs, inMemory.tailsMs)
 }
 
 // keepEvicted drops a file from the kernel's cache again and again, as a want of memory would.

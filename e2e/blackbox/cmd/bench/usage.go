@@ -21,6 +21,12 @@ func mostMemory(c *cluster.Cluster, field string) (most float64) {
 	return most
 }
 
+// bytesRead counts what came from a disk, and not from the kernel's cache.
+func bytesRead(replica *cluster.Replica) float64 {
+	_, rest, _ := strings.Cut(read(fmt.Sprintf("/proc/%d/io", replica.Pid())), "read_bytes:")
+	return number(strings.Fields(rest)[0])
+}
+
 // cpuSeconds adds up the processes' own clocks. The ticks of /proc/PID/stat are too coarse for a short load.
 func cpuSeconds(replicas ...*cluster.Replica) (seconds float64) {
 	for _, replica := range replicas {
