@@ -2,6 +2,7 @@
 
 use futures::future::join_all;
 use xashard::txn::Authority;
+use xashard_client::Code;
 use xashard_client::wire::Op;
 use xashard_sim::clock::{self, MS, sleep};
 use xashard_sim::network::{self, Weather};
@@ -46,5 +47,25 @@ fn a_primary_that_is_cut_off_logs_only_four_groups() {
             sleep(20).await;
         }
         assert_eq!(primary.status().unwrap().last_event - before, 4);
+    });
+}
+
+#[test]
+fn a_confirmation_frees_no_answer_that_was_worked_out_after_it_began() {
+    simulate(3, async {
+        let east = shard("east", 3).await;
+        let primary = east.primary().await;
+        let others = Vec::from_iter(east.members().iter().filter(|node| !node.is_primary()));
+        let read = || {
+            let primary = primary.clone();
+            clock::start(async move { call_at(&primary, autocommit(&[get("k")])).await })
+        };
+        // They get the first question, but answer it only after the second is asked and lost.
+        others.iter().for_each(|node| node.pause(30));
+        let first = read();
+        sleep(10).await;
+        others.iter().for_each(|node| network::cut(&primary, node));
+        let second = read();
+        assert_eq!([code(&first.await), code(&second.await)], [Code::Ok, Code::Unavailable]);
     });
 }
