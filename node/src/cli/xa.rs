@@ -103,13 +103,14 @@ async fn list(remote: &Remote) -> Result<()> {
 }
 
 fn row(Listed { branch, keys, waiters }: &Listed) -> [String; 6] {
-    let of_rows = keys.iter().flatten().filter(|lock| lock.table != SYSTEM_TABLE);
+    let (of_slots, of_rows): (Vec<_>, Vec<_>) =
+        keys.iter().flatten().partition(|lock| lock.table == SYSTEM_TABLE);
     [
         branch.xid.to_string(),
         name_of(&branch.state),
         age(branch.age_ms),
         owner(branch),
-        first_few(branch.locks, of_rows.map(lock_name)),
+        first_few(branch.locks.saturating_sub(of_slots.len()), of_rows.into_iter().map(lock_name)),
         first_few(branch.waiting, waiters.iter().flatten().map(waiter_name)),
     ]
 }
