@@ -274,7 +274,8 @@ impl Consensus {
 
     // Proposing and confirming
 
-    /// Groups overlap only while they wait for the others: a replica syncs one at a time anyway.
+    /// Whether the next group may go. It may overlap others only once they are synced here, since
+    /// a replica syncs one group at a time anyway.
     pub fn takes_proposals(&self) -> bool {
         let (raft, committed) = (&self.node.raft, self.node.raft.raft_log.committed);
         let may_overlap = self.pipeline.is_idle() && self.rounds.may_overlap_groups(committed);

@@ -1,6 +1,5 @@
 //! The task that owns the core: in each turn it feeds it input, then starts the effects that come out.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,6 +15,7 @@ use super::clock::Clock;
 use super::input::{Input, Inputs};
 use super::links::Links;
 use super::meters::Meters;
+use super::requests::Requests;
 use crate::consensus::Message;
 use crate::replica::{Effect, Gauges, Replica, RoutingState, TICK_MS};
 use crate::store::disk::Folder;
@@ -32,6 +32,7 @@ pub struct Driver {
     pub inputs: Inputs,
     pub appender: Appender,
     pub links: Links,
+    pub requests: Requests,
     pub askers: Askers,
     pub routing_state: watch::Sender<RoutingState>,
     pub blockers: mpsc::Sender<Blocker>,
@@ -42,10 +43,10 @@ pub struct Driver {
 impl Driver {
     pub async fn run(mut self, mut inputs: mpsc::UnboundedReceiver<Input>) -> Result<()> {
         let mut next_tick = std::pin::pin!(sleep_until(Instant::now()));
-        let (mut arrived, mut requests) = (Vec::new(), VecDeque::new());
-        let mut was_long = false;
+        let mut arrived = Vec::new();
+        let (mut was_cut_short, mut was_long) = (false, false);
         loop {
-            let has_more = !requests.is_empty() || self.replica.has_backlog();
+            let has_more = was_cut_short || self.replica.has_backlog();
             if has_more || was_long {
                 // The sockets are read meanwhile.
                 yield_now().await;
@@ -66,7 +67,7 @@ impl Driver {
             for input in arrived.drain(..) {
                 match input {
                     Input::Stop => return Ok(()),
-                    Input::Request(..) | Input::Snapshot(_) => requests.push_back((input, now)),
+                    Input::Request(..) | Input::Snapshot(_) => self.requests.push(input, now),
                     input => self.feed(input, now)?,
                 }
             }
@@ -80,18 +81,25 @@ impl Driver {
                 });
                 self.tick(now)?;
             }
-            while let Some((request, came)) = requests.pop_front() {
-                self.feed(request, came)?;
-                if now.elapsed() >= TURN {
-                    break;
-                }
-            }
+            was_cut_short = self.feed_requests(now)?;
             let effects = self.replica.poll()?;
             // Before the answers, so that whoever is refused can see why.
             self.publish_routing_state();
             self.start(effects, now)?;
             was_long = now.elapsed() >= TURN / 10;
         }
+    }
+
+    /// Whether the turn's time ran out first.
+    fn feed_requests(&mut self, now: Instant) -> Result<bool> {
+        let is_primary = self.is_primary();
+        while let Some((request, came)) = self.requests.pop(self.replica.state(), is_primary, now) {
+            self.feed(request, came)?;
+            if now.elapsed() >= TURN {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     fn tick(&mut self, now: Instant) -> Result<()> {
@@ -153,7 +161,7 @@ impl Driver {
                     self.replica.peer_closed(member);
                 }
             }
-            Input::Message(..) | Input::Stop => {}
+            Input::Message(..) | Input::Prefetched | Input::Stop => {}
             Input::CloneEnded(member, succeeded) => self.replica.clone_ended(member, succeeded),
             Input::Synced(synced) => synced.map(|()| self.replica.synced())?,
             Input::Done(done) => self.replica.done(done?)?,

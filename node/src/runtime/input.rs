@@ -26,6 +26,8 @@ pub struct Charged {
 
 pub enum Input {
     Request(Request, Conditions, Asker),
+    /// A request that waited for its rows can go on.
+    Prefetched,
     Node(NodeRequest, Asker),
     Snapshot(oneshot::Sender<State>),
     /// With `replicas`, a backup to start a shard from; without, a clone.

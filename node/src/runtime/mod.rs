@@ -10,7 +10,7 @@
 //! | File | Job |
 //! |---|---|
 //! | `askers` | Who waits for which answer |
-//! | `prefetch` | Bringing a request's rows into the cache, while the disk is slow |
+//! | `requests`, `prefetch` | The requests that wait for the core; bringing their rows into the cache |
 //! | `appender` | The binlog's thread |
 //! | `links`, `conversation`, `peer_wire` | Which connection a message takes; one connection; its bytes |
 //! | `own_address` | The check that keeps a copied folder away from the original's peers |
@@ -23,6 +23,7 @@
 //!   for a few milliseconds only, and a driver with more to do yields before it goes on.
 //! - Peers' messages and completions go before requests, and before the tick. Ticks that were
 //!   missed are not made up. So a replica that was busy does not take its primary for silent.
+//! - Requests reach the core in the order in which they came, so that a rollback cannot pass its start.
 //! - No message reaches the core before the greeting has named this shard, uid and member.
 //! - A replica dials no peer before it knows that its member URL leads to this process.
 //! - A failed sync or job ends the replica.
@@ -44,6 +45,7 @@ mod meters;
 mod own_address;
 mod peer_wire;
 mod prefetch;
+mod requests;
 mod settings;
 mod streams;
 mod upkeep;
@@ -67,7 +69,7 @@ use self::driver::Driver;
 use self::links::Links;
 use self::meters::Meters;
 use self::own_address::OwnAddress;
-use self::prefetch::Prefetcher;
+use self::requests::Requests;
 use self::upkeep::Upkeep;
 use crate::budget::Budget;
 use crate::format::{Greeting, Level};
@@ -160,7 +162,7 @@ pub fn start(
         appender: Appender::start(folder.clone(), inputs.clone(), meters.clone())?,
         links: Links::new(dial, greeting, own_address, inputs.clone()),
         askers: Askers::new(answers, meters.commit_seconds.clone()),
-        prefetcher: Prefetcher::new(),
+        requests: Requests::new(inputs.clone()),
         last_gauges: replica.gauges(),
         replica,
         clock,

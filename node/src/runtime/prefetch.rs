@@ -1,151 +1,75 @@
-//! Looks a request's rows up on other threads before the core does, while lookups wait for the disk.
-//!
-//! The core then finds their pages cached. So the disk serves many requests at once, and none of them
-//! holds up the core's thread. Nothing that is read here is used, so no answer depends on it.
+//! Looking a request's rows up before the core does, so that it finds their pages cached.
+//! Nothing that is read here is used, so no answer depends on it.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::task::spawn_blocking;
-use xashard_client::wire::{Action, Request, Scan};
+use xashard_client::wire::{Action, Consistency, Request, Scan};
 
-use super::input::{Input, Inputs};
 use crate::store::{Lookup, State};
 
-/// A lookup that is faster than this costs less than its way to another thread and back.
-const SLOW_LOOKUP_NS: u64 = 50_000;
-/// While lookups are fast, one request in so many is prefetched, to notice when they no longer are.
-const SAMPLED_EVERY: usize = 256;
-/// The mean is of about so many requests.
-const MEAN_OF: u64 = 16;
-const THREADS: usize = 16;
-/// Any more go straight to the core.
-const WAITING_REQUESTS: usize = 1_024;
-/// Of a longer request, the first pages could leave the cache before the core comes to them.
-const PREFETCHED_OPS: usize = 1_000;
+const PAGE_BYTES: usize = 4 << 10;
+/// No more of a request is prefetched, so that it pushes little else out of the cache.
+const PAGES: usize = 500;
 
-pub struct Prefetcher {
-    places: Arc<Semaphore>,
-    shared: Arc<Shared>,
-    requests_since_prefetch: usize,
-}
+pub struct Prefetch(Vec<Lookup>);
 
-struct Shared {
-    threads: Semaphore,
-    mean_lookup_ns: AtomicU64,
-}
-
-pub struct Prefetch {
-    lookups: Vec<Lookup>,
-    shared: Arc<Shared>,
-    _place: OwnedSemaphorePermit,
-}
-
-impl Prefetcher {
-    pub fn new() -> Self {
-        let shared = Shared { threads: Semaphore::new(THREADS), mean_lookup_ns: 0.into() };
-        let places = Arc::new(Semaphore::new(WAITING_REQUESTS));
-        Self { places, shared: Arc::new(shared), requests_since_prefetch: 0 }
-    }
-
-    /// `None` if the request should go straight to the core.
-    pub fn plan(&mut self, request: &Request, state: &State) -> Option<Prefetch> {
-        self.requests_since_prefetch += 1;
-        let is_slow = self.shared.mean_lookup_ns.load(Relaxed) >= SLOW_LOOKUP_NS;
-        if !is_slow && self.requests_since_prefetch < SAMPLED_EVERY {
+impl Prefetch {
+    /// `None` if the request needs nothing of the engines.
+    pub fn of(request: &Request, state: &State, is_primary: bool) -> Option<Self> {
+        let is_stale = matches!(
+            request,
+            Request::Get { consistency: Consistency::Stale { .. }, .. }
+                | Request::Scan { consistency: Consistency::Stale { .. }, .. }
+        );
+        if !is_primary && !is_stale {
             return None;
         }
         let lookups = keys_read(request).filter_map(|(table, key)| state.lookup(table, key));
-        let lookups = Vec::from_iter(lookups);
-        if lookups.is_empty() {
-            return None;
+        Some(Self(lookups.collect())).filter(|prefetch| !prefetch.0.is_empty())
+    }
+
+    pub fn first(mut self, lookups: usize) -> Self {
+        self.0.truncate(lookups);
+        self
+    }
+
+    /// Gives the mean time for a page.
+    pub fn run(self) -> Duration {
+        let (began, mut pages) = (Instant::now(), 0);
+        for lookup in self.0 {
+            match lookup.value_bytes() {
+                Ok(bytes) => pages += 1 + bytes / PAGE_BYTES,
+                // The core stops at its next read, but the btree names the damage only once.
+                Err(cause) => {
+                    tracing::error!("{cause:#}");
+                    break;
+                }
+            }
+            if pages >= PAGES {
+                break;
+            }
         }
-        self.requests_since_prefetch = 0;
-        let place = self.places.clone().try_acquire_owned().ok()?;
-        Some(Prefetch { lookups, shared: self.shared.clone(), _place: place })
+        began.elapsed() / pages.max(1) as u32
     }
 }
 
-impl Prefetch {
-    /// Sends `request` once its rows are cached.
-    pub fn start(self, request: Input, inputs: Inputs) {
-        tokio::spawn(async move {
-            let shared = self.shared.clone();
-            let _thread = shared.threads.acquire().await;
-            spawn_blocking(move || self.run()).await.ok();
-            inputs.send(request).ok();
-        });
-    }
-
-    fn run(self) {
-        let began = Instant::now();
-        self.lookups.iter().for_each(Lookup::fill_cache);
-        self.shared.note_lookup(began.elapsed().as_nanos() as u64 / self.lookups.len() as u64);
-    }
-}
-
-impl Shared {
-    fn note_lookup(&self, took_ns: u64) {
-        let with_it = |mean_ns: u64| (mean_ns * (MEAN_OF - 1) + took_ns) / MEAN_OF;
-        self.mean_lookup_ns.update(Relaxed, Relaxed, with_it);
-    }
-}
-
-/// Each with its table. Of a scan it gives only the start, since the kernel reads ahead from there.
+/// Each with its table. Of a scan it gives the lowest key, which leads a btree to that page.
 fn keys_read(request: &Request) -> impl Iterator<Item = (&str, &str)> {
     let plain = match request {
         Request::Get { table, key, .. } | Request::Delete { table, key } => {
             Some((&**table, &**key))
         }
-        Request::Scan { table, scan, .. } => Some((&**table, start_of(scan))),
+        Request::Scan { table, scan, .. } => Some((&**table, lowest_key(scan))),
         _ => None,
     };
-    let of_ops = request.ops().iter().take(PREFETCHED_OPS).filter_map(|op| match &op.action {
+    let of_ops = request.ops().iter().take(PAGES).filter_map(|op| match &op.action {
         Action::Put { .. } => None,
-        Action::Scan(scan) => Some((&*op.table, start_of(scan))),
+        Action::Scan(scan) => Some((&*op.table, lowest_key(scan))),
         action => Some((&*op.table, action.key()?)),
     });
     plain.into_iter().chain(of_ops)
 }
 
-fn start_of(scan: &Scan) -> &str {
+fn lowest_key(scan: &Scan) -> &str {
     scan.after.as_deref().max(scan.prefix.as_deref()).unwrap_or_default()
-}
-
-#[cfg(test)]
-mod tests {
-    use xashard_client::wire::{Op, Transact};
-
-    use super::*;
-    use crate::format::EngineKind;
-    use crate::store::{self, disk::Folder};
-
-    #[test]
-    fn stored_rows_are_all_prefetched_while_lookups_are_slow_and_otherwise_sampled() {
-        let dir = tempfile::tempdir().unwrap();
-        let folder = Folder::create(dir.path(), 1 << 20).unwrap();
-        let mut state = store::open(&folder, "east", 7, 4096).unwrap().state;
-        let table = state.ledger.create_table("t", EngineKind::Btree);
-        state.rows.set(table, b"in memory", Some(b"1"));
-        let mut prefetcher = Prefetcher::new();
-        let shared = prefetcher.shared.clone();
-        let mut planned = |op: Op, times: usize| {
-            let request = Request::Transact(Transact { ops: vec![op], lock_wait_ms: None });
-            Vec::from_iter((0..times).filter_map(|_| prefetcher.plan(&request, &state))).len()
-        };
-        let stored = || Op::add("t", "stored", 1);
-        assert_eq!(planned(stored(), 3 * SAMPLED_EVERY), 3);
-
-        shared.note_lookup(1_000_000);
-        assert_eq!(planned(stored(), 100), 100);
-        assert_eq!(planned(stored(), 2 * WAITING_REQUESTS), WAITING_REQUESTS);
-        for op in [Op::get("t", "in memory"), Op::put("t", "stored", 1), Op::get("none", "k")] {
-            assert_eq!(planned(op, 1), 0);
-        }
-
-        (0..MEAN_OF).for_each(|_| shared.note_lookup(2_000));
-        assert_eq!(planned(stored(), SAMPLED_EVERY), 1);
-    }
 }

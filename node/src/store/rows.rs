@@ -217,9 +217,8 @@ pub struct Lookup {
 }
 
 impl Lookup {
-    /// Damage is left for whoever needs the row to report.
-    pub fn fill_cache(&self) {
-        self.engine.get(&self.key).ok();
+    pub fn value_bytes(&self) -> Result<usize> {
+        Ok(self.engine.get(&self.key)?.map_or(0, |value| value.len()))
     }
 }
 
