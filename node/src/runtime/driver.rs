@@ -93,8 +93,8 @@ impl Driver {
     /// Whether the turn's time ran out first.
     fn feed_requests(&mut self, now: Instant) -> Result<bool> {
         let is_primary = self.is_primary();
-        while let Some((request, came)) = self.requests.pop(self.replica.state(), is_primary, now) {
-            self.feed(request, came)?;
+        while let Some(request) = self.requests.pop(self.replica.state(), is_primary, now)? {
+            self.feed(request.input, request.came)?;
             if now.elapsed() >= TURN {
                 return Ok(true);
             }
@@ -161,7 +161,13 @@ impl Driver {
                     self.replica.peer_closed(member);
                 }
             }
-            Input::Message(..) | Input::Prefetched | Input::Stop => {}
+            // A clone removes the files of the generation before it.
+            Input::Prefetched { generation, outcome }
+                if generation == self.replica.state().rows.engines().generation =>
+            {
+                outcome?
+            }
+            Input::Message(..) | Input::Prefetched { .. } | Input::Stop => {}
             Input::CloneEnded(member, succeeded) => self.replica.clone_ended(member, succeeded),
             Input::Synced(synced) => synced.map(|()| self.replica.synced())?,
             Input::Done(done) => self.replica.done(done?)?,

@@ -26,8 +26,11 @@ pub struct Charged {
 
 pub enum Input {
     Request(Request, Conditions, Asker),
-    /// A request that waited for its rows can go on.
-    Prefetched,
+    /// A request's rows were read from the engines of that generation.
+    Prefetched {
+        generation: u64,
+        outcome: Result<()>,
+    },
     Node(NodeRequest, Asker),
     Snapshot(oneshot::Sender<State>),
     /// With `replicas`, a backup to start a shard from; without, a clone.

@@ -23,10 +23,10 @@
 //!   for a few milliseconds only, and a driver with more to do yields before it goes on.
 //! - Peers' messages and completions go before requests, and before the tick. Ticks that were
 //!   missed are not made up. So a replica that was busy does not take its primary for silent.
-//! - Requests reach the core in the order in which they came, so that a rollback cannot pass its start.
+//! - Clients' requests reach the core in the order in which they came, so that a rollback cannot pass its start.
 //! - No message reaches the core before the greeting has named this shard, uid and member.
 //! - A replica dials no peer before it knows that its member URL leads to this process.
-//! - A failed sync or job ends the replica.
+//! - A failed sync, job or prefetch ends the replica.
 //!
 //! # Left out
 //!
@@ -162,7 +162,7 @@ pub fn start(
         appender: Appender::start(folder.clone(), inputs.clone(), meters.clone())?,
         links: Links::new(dial, greeting, own_address, inputs.clone()),
         askers: Askers::new(answers, meters.commit_seconds.clone()),
-        requests: Requests::new(inputs.clone()),
+        requests: Requests::new(folder.clone(), inputs.clone()),
         last_gauges: replica.gauges(),
         replica,
         clock,

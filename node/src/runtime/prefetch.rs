@@ -3,12 +3,13 @@
 
 use std::time::{Duration, Instant};
 
+use anyhow::Result;
 use xashard_client::wire::{Action, Consistency, Request, Scan};
 
 use crate::store::{Lookup, State};
 
 const PAGE_BYTES: usize = 4 << 10;
-/// No more of a request is prefetched, so that it pushes little else out of the cache.
+/// No more of a request is prefetched, since those behind it wait meanwhile.
 const PAGES: usize = 500;
 
 pub struct Prefetch(Vec<Lookup>);
@@ -33,23 +34,16 @@ impl Prefetch {
         self
     }
 
-    /// Gives the mean time for a page.
-    pub fn run(self) -> Duration {
+    /// Gives the mean time of a lookup. That of a large value counts once for each of its pages.
+    pub fn run(self) -> Result<Duration> {
         let (began, mut pages) = (Instant::now(), 0);
         for lookup in self.0 {
-            match lookup.value_bytes() {
-                Ok(bytes) => pages += 1 + bytes / PAGE_BYTES,
-                // The core stops at its next read, but the btree names the damage only once.
-                Err(cause) => {
-                    tracing::error!("{cause:#}");
-                    break;
-                }
-            }
+            pages += 1 + lookup.value_bytes()? / PAGE_BYTES;
             if pages >= PAGES {
                 break;
             }
         }
-        began.elapsed() / pages.max(1) as u32
+        Ok(began.elapsed() / pages.max(1) as u32)
     }
 }
 
