@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -74,7 +75,8 @@ func (b *bench) tail() {
 
 // misses reads from data that is ten times the engines' cache, with and without the kernel's cache.
 func (b *bench) misses() {
-	x, stop := b.startWithRecords(fmt.Sprint("--cache-bytes=", max(1<<20, b.keys*recordBytes/10)))
+	must.Hold(b.keys*recordBytes/10 >= 1<<20, "the least cache is 1 MiB, so this needs --keys 90000 or more")
+	x, stop := b.startWithRecords(fmt.Sprint("--cache-bytes=", b.keys*recordBytes/10))
 	defer stop()
 	length := time.Duration(b.seconds) * time.Second
 	files := must.Get(filepath.Glob(filepath.Join(x.East.Primary().Folder, "engines.*", "btree")))
@@ -86,7 +88,7 @@ func (b *bench) misses() {
 		return rate
 	}
 	memoryRates, diskRates := b.inTurns(func() float64 {
-		read(files[0])
+		warm(files[0])
 		return run()
 	}, func() float64 {
 		defer keepEvicted(files[0])()
@@ -100,6 +102,14 @@ func (b *bench) misses() {
 	diskRates.print("Reads that the disk serves", 0, "a second")
 	fmt.Printf("  each takes %.0f bytes from it\n", bytesFromDisk/reads)
 	printRatio("From the disk beside from the kernel's cache", diskRates, memoryRates)
+	samples{mostMemory(x.Cluster, "VmHWM")}.print("Peak memory of the largest replica", 1, "MiB")
+}
+
+// warm brings a file into the kernel's cache.
+func warm(path string) {
+	file := must.Get(os.Open(path))
+	defer file.Close()
+	must.Get(io.Copy(io.Discard, file))
 }
 
 // keepEvicted drops a file from the kernel's cache again and again, as a want of memory would.
