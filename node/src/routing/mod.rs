@@ -281,7 +281,8 @@ impl Dispatcher {
             Once::new(request, keyed.clone(), &requester.conditions, shard).placed_by(placement);
         gathering(async {
             let shards = ChargingShards(self.shards.clone());
-            let (result, second_phase) = once.run(shards, self.shards.own_home()).await;
+            let (home, crowds) = (self.shards.own_home(), self.coordinator.crowds());
+            let (result, second_phase) = once.run(shards, home, crowds).await;
             second_phase.map(|second_phase| tokio::spawn(second_phase.run()));
             result
         })

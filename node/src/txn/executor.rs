@@ -492,9 +492,9 @@ impl Executor {
             }
             None => self.branches.watch(owner),
         }
-        let is_holding = keyed.is_some_and(|keyed| matches!(keyed.part, KeyedPart::Holding));
-        if is_holding && !self.outbox.has_read_pending(ticket) {
-            // No caller sees it unless this very branch commits, which a deposed primary's cannot.
+        if keyed.is_some_and(|keyed| matches!(keyed.part, KeyedPart::Holding)) {
+            // No caller sees it unless this very branch commits. It cannot on a deposed primary, nor
+            // without the pending writes that it has read.
             return self.outbox.send(ticket, Ok(answer.into()));
         }
         self.outbox.confirm(ticket, Ok(answer.into()));

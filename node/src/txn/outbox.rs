@@ -124,10 +124,6 @@ impl Outbox {
         self.read_by_branch = serial.max(self.read_by_branch);
     }
 
-    pub fn has_read_pending(&self, ticket: Ticket) -> bool {
-        self.has_read.contains_key(&ticket)
-    }
-
     /// Whether an answer of this size may be made, beside others of `unfinished_bytes`. Any one
     /// fits while some room is left, so that the largest is not refused for ever.
     pub fn check_room(&self, bytes: usize, unfinished_bytes: usize) -> Result<(), Error> {

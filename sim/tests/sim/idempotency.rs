@@ -1,10 +1,12 @@
 //! Requests with an idempotency key, through failovers and the passing of their retention.
 
+use futures::future::join_all;
 use xashard::format::Level;
 use xashard::replica::NodeRequest;
 use xashard_client::wire::{Answer, Request, Transact};
 use xashard_client::{Code, Error};
-use xashard_sim::clock::{self, eventually, sleep, sleep_us};
+use xashard_sim::clock::{self, MS, eventually, sleep, sleep_us};
+use xashard_sim::network::{self, Weather};
 use xashard_sim::{Client, Fault, Settings, Shard, simulate};
 
 use crate::steps::{blackout, increment, purge, read};
@@ -38,6 +40,58 @@ fn a_repeat_takes_effect_once_whenever_the_primary_that_coordinated_died() {
             let answer = eventually("an answer", repeat).await;
             assert!(first.await.into_iter().all(|first| first == answer));
             assert_eq!([read(&east, "a").await, read(&west, "a").await], [Some(1); 2]);
+        });
+    }
+}
+
+/// Adds to a hot key of `asked` and to one of its own on `other`, and gives the hot key's value.
+async fn join_crowd(asked: &Shard, other: &Shard, number: i64) -> Result<i64, Error> {
+    let key = format!("k{number}");
+    let ops = vec![increment("hot"), increment(&key).on(other.name)];
+    let request = Request::Transact(Transact { ops, lock_wait_ms: Some(2_500) });
+    let reply = Client::APPLICATION.send_once(&asked.primary().await, request, &key).await?;
+    Answer::try_from(reply)?.results.unwrap()[0].value.as_ref().unwrap().to()
+}
+
+#[test]
+fn a_crowd_on_a_key_of_the_shard_asked_takes_a_few_rounds_in_all() {
+    for [asked, other] in [["east", "west"], ["west", "east"]] {
+        simulate(1, async move {
+            let (asked, other) = (shard(asked).await, shard(other).await);
+            join_crowd(&asked, &other, 0).await.unwrap();
+            network::set_weather(Weather { latency_us: 20 * MS, ..Weather::default() });
+            let began_us = clock::now_us();
+            let seen = join_all((1..=200).map(|number| join_crowd(&asked, &other, number))).await;
+            let rounds = (clock::now_us() - began_us) / (20 * MS);
+            let mut seen = Vec::from_iter(seen.into_iter().map(Result::unwrap));
+            seen.sort_unstable();
+            assert_eq!(seen, Vec::from_iter(2..=201));
+            assert!(rounds < 50, "it took {rounds} times the network's delay");
+        });
+    }
+}
+
+#[test]
+fn each_of_a_crowd_takes_effect_once_and_sees_its_own_value_whenever_a_primary_dies() {
+    for seed in 0..24 {
+        simulate(seed, async move {
+            let (east, west) = (shard("east").await, shard("west").await);
+            join_crowd(&east, &west, 0).await.unwrap();
+            let victim = [&east, &west][seed as usize % 2].primary().await;
+            clock::spawn(async move {
+                sleep_us(fastrand::u64(..15_000)).await;
+                victim.crash(Fault::PowerLoss);
+            });
+            let insist = async |number| {
+                sleep_us(fastrand::u64(..10_000)).await;
+                eventually("a commit", async || join_crowd(&east, &west, number).await.ok()).await
+            };
+            let mut seen = join_all((1..=30).map(insist)).await;
+            seen.sort_unstable();
+            assert_eq!(seen, Vec::from_iter(2..=31));
+            for number in 0..=30 {
+                assert_eq!(read(&west, &format!("k{number}")).await, Some(1));
+            }
         });
     }
 }
