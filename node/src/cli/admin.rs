@@ -87,6 +87,9 @@ pub async fn run(remote: &Remote, options: Options) -> Result<()> {
             let uid = uid.context("this replica is blank: recover from one that has data")?;
             let recover = Admin::Recover(Recover { uid, accept_data_loss, replicas });
             remote.call::<Status>(Request::Admin(recover)).await?;
+            note(
+                "recovered under a new uid: this replica is the only member, and becomes the primary shortly",
+            );
             return status::run(remote).await;
         }
         Command::Compare => return compare::run(remote).await,

@@ -93,7 +93,7 @@ impl Feed {
 
     /// The same, for when the next round's answers are late.
     pub fn sign_of_delay(&self) -> Vec<u8> {
-        let why = self.waiting.as_deref().unwrap_or("a shard is slow to answer");
+        let why = self.waiting.as_deref().unwrap_or("a shard that is slow to answer");
         lines::of_no_changes(self.cursor.clone(), Some(why.into()))
     }
 

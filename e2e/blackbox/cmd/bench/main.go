@@ -100,7 +100,7 @@ func main() {
 	}
 
 	b.folder = must.Get(os.MkdirTemp("/var/tmp", "xashard-bench."))
-	log.Printf("logs are in %s", b.folder)
+	log.Printf("logs are in %s, and stay if the run fails", b.folder)
 	for _, s := range sections {
 		if flag.NArg() == 0 || slices.Contains(flag.Args(), s.name) {
 			fmt.Printf("\n== %s\n", s.name)

@@ -22,6 +22,6 @@ class ExampleIT {
           example.lines("moved "));
       assertEquals(List.of("500: account 970, wallet 30"), example.lines("did not move "));
     }
-    assertEquals("50", Servers.read("wallets", "ann"));
+    assertEquals("50", Servers.read("cash", "ann"));
   }
 }

@@ -23,13 +23,13 @@ public class Bank {
   @Transactional
   public void topUp(String owner, long amount) {
     sql.update("update accounts set balance = balance - ? where owner = ?", amount, owner);
-    east.run(Op.add("wallets", owner, amount, 0, WALLET_LIMIT));
+    east.run(Op.add("cash", owner, amount, 0, WALLET_LIMIT));
   }
 
   /** Both balances at one moment. */
   @Transactional
   public String statement(String owner) {
-    String wallet = east.run(Op.get("wallets", owner)).value().map(String::valueOf).orElse("0");
+    String wallet = east.run(Op.get("cash", owner)).value().map(String::valueOf).orElse("0");
     Long account =
         sql.queryForObject("select balance from accounts where owner = ?", Long.class, owner);
     return "account " + account + ", wallet " + wallet;
