@@ -151,7 +151,7 @@ async fn coordinate(node: Node, once: Once) -> Result<Reply, Error> {
     let within_node =
         WithinNode { shard: node.shard, place: place.expect("it is attached"), life: node.life() };
     let home = Home { shard: node.shard.into(), uid: uid.to_string() };
-    let (result, second_phase) = once.run(within_node, home, &node.crowds).await;
+    let (result, second_phase) = once.run(within_node, home).await;
     second_phase.into_iter().for_each(|it| clock::spawn(carry(it.run())));
     within_node.node()?;
     result.map(Reply::from)

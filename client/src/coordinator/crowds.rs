@@ -13,9 +13,8 @@ const MOST_OPS: usize = 32;
 /// So many other transactions on a key make it hot.
 const CROWD: u32 = 2;
 
-/// The transactions that are under way on each key. Clones count together.
 #[derive(Clone, Default)]
-pub struct Crowds(Arc<OnceLock<Box<[AtomicU32]>>>);
+pub(super) struct Crowds(Arc<OnceLock<Box<[AtomicU32]>>>);
 
 /// Counts for a transaction until it is dropped.
 pub(super) struct Joined {
@@ -26,7 +25,7 @@ pub(super) struct Joined {
 }
 
 impl Crowds {
-    pub(super) fn join(&self, ops: &[FullOp], default_shard: &str) -> Joined {
+    pub fn join(&self, ops: &[FullOp], default_shard: &str) -> Joined {
         let (mut places, mut others) = (Vec::new(), BTreeMap::new());
         for FullOp { op, .. } in ops.iter().filter(|_| ops.len() <= MOST_OPS) {
             let shard = op.shard.as_deref().unwrap_or(default_shard);

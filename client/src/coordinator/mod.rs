@@ -11,7 +11,6 @@ mod attempt;
 mod crowds;
 mod keep_alive;
 mod one_request;
-mod out_of_order;
 mod retry;
 mod second_phase;
 mod shares;
@@ -20,18 +19,17 @@ mod uids;
 
 use std::time::Duration;
 
-pub use crowds::Crowds;
-pub use out_of_order::OutOfOrder;
 pub use second_phase::SecondPhase;
 pub use transaction::Transaction;
 
 use self::attempt::Attempt;
+use self::crowds::Crowds;
 use self::shares::{Share, divide};
 use self::uids::Uids;
 use crate::wire::{
     Answer, Decided, Extras, FullOp, FullTransact, Home, OpResult, Request, Scans, Transact,
 };
-use crate::{Error, Gtrid, Transport};
+use crate::{Code, Error, Gtrid, Transport};
 
 /// Begins transactions. It is cheap to clone.
 #[derive(Clone)]
@@ -102,18 +100,24 @@ impl<T: Transport> Coordinator<T> {
         default_shard: &str,
         mut transact: FullTransact,
     ) -> (Result<Answer, Error>, SecondPhase<T>) {
-        let mut tries = OutOfOrder::new(&self.crowds, default_shard, &transact);
-        if tries.hot_shard().is_some() {
-            while tries.begin_try(&self.transport).await {
-                let (mut attempt, home) = (self.attempt(), tries.hot_shard());
-                let run = one_request::run(&mut attempt, default_shard, transact.clone(), home);
+        let joined = self.crowds.join(&transact.ops, default_shard);
+        if let Some(home) = joined.hot_shard.as_deref()
+            && let Some(half_ms) = one_request::time_out_of_order(&transact)
+        {
+            let (began_ms, mut failures) = (self.transport.now_ms(), 0);
+            while self.transport.now_ms().abs_diff(began_ms) < half_ms {
+                let mut attempt = self.attempt();
+                let run =
+                    one_request::run(&mut attempt, default_shard, transact.clone(), Some(home));
                 let result = Box::pin(run).await;
                 match attempt.conclude(result).await {
-                    (Err(error), _) if OutOfOrder::is_worth_another(&error) => {}
+                    (Err(error), _) if matches!(error.code, Code::Timeout | Code::Deadlock) => {}
                     concluded => return concluded,
                 }
+                failures += 1;
+                self.transport.sleep(retry::pause(failures, self.transport.new_secret())).await;
             }
-            transact.lock_wait_ms = Some(tries.rest_ms());
+            transact.lock_wait_ms = Some(half_ms);
         }
         let mut attempt = self.attempt();
         let result = one_request::run(&mut attempt, default_shard, transact, None).await;
@@ -152,11 +156,6 @@ impl<T: Transport> Coordinator<T> {
     /// this decides for abort. [`Decided::Expired`] means that the home no longer remembers.
     pub async fn outcome(&self, gtrid: &Gtrid, home: &Home) -> Result<Decided, Error> {
         Ok(crate::resolver::ask_home(&self.transport, gtrid, home, false).await?.outcome)
-    }
-
-    /// What tells it which keys are hot.
-    pub fn crowds(&self) -> &Crowds {
-        &self.crowds
     }
 
     fn attempt(&self) -> Attempt<T> {

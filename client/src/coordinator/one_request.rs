@@ -4,14 +4,24 @@
 //! never deadlock. All but the last prepare at once, and the last is the home.
 //!
 //! A prepared branch holds its keys for two rounds of replication, and the home's for none. So a
-//! transaction with a hot key first tries with that key's shard last: see `out_of_order`.
+//! transaction with a hot key first tries with that key's shard last. Out of order it could
+//! deadlock, so it waits only briefly for locks, and then lets go of all and tries again.
 
 use super::attempt::Attempt;
-use super::out_of_order;
 use super::shares::{Share, divide};
-use crate::limits::{DEFAULT_TIMEOUT_MS, WAIT_MS};
+use crate::limits::{DEFAULT_LOCK_WAIT_MS, DEFAULT_TIMEOUT_MS, WAIT_MS};
 use crate::wire::{Answer, FullTransact, FullWork, OpResult, Outcome, Request, Then};
 use crate::{Error, Transport};
+
+/// Well below the wait at which the shards begin to look for a deadlock.
+const OUT_OF_ORDER_WAIT_MS: u64 = 50;
+
+/// How long to try out of order before queueing in order: half of the wait for locks. Sooner, those
+/// who queue would hold the key so long that all later tries failed too. A short wait is not divided.
+pub(super) fn time_out_of_order(transact: &FullTransact) -> Option<u64> {
+    let half_ms = transact.lock_wait_ms.unwrap_or(DEFAULT_LOCK_WAIT_MS) / 2;
+    (10 * OUT_OF_ORDER_WAIT_MS..WAIT_MS / 2).contains(&half_ms).then_some(half_ms)
+}
 
 /// With a `hot_shard`, that is the home.
 pub(super) async fn run<T: Transport>(
@@ -35,7 +45,7 @@ pub(super) async fn run<T: Transport>(
     // Given, so that no default cuts the wait short, and so that the home expects keep-alives.
     let timeout_ms =
         Some(lock_wait_ms.unwrap_or(0).saturating_add(DEFAULT_TIMEOUT_MS).min(WAIT_MS));
-    let lock_wait_ms = hot_shard.map(|_| out_of_order::LOCK_WAIT_MS).or(lock_wait_ms);
+    let lock_wait_ms = hot_shard.map(|_| OUT_OF_ORDER_WAIT_MS).or(lock_wait_ms);
     let work = |ops| FullWork { ops, timeout_ms, lock_wait_ms, ..FullWork::default() };
     for (shard, Share { places, ops }) in shares {
         let (then, home) = (Some(Then::Prepare), Some(home.clone()));

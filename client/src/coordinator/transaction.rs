@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use super::SecondPhase;
 use super::attempt::Attempt;
 use super::shares::{Share, divide};
-use super::{SecondPhase, out_of_order};
 use crate::wire::{Action, Answer, FullOp, FullWork, Home, Op, OpResult, Then};
 use crate::{Code, Error, Gtrid, Json, Secret, Transport};
 
@@ -21,19 +21,11 @@ pub struct Transaction<T> {
     failure: Option<Error>,
     timeout_ms: Option<u64>,
     lock_wait_ms: Option<u64>,
-    visits_home_last: bool,
 }
 
 impl<T: Transport> Transaction<T> {
     pub(super) fn new(attempt: Attempt<T>, home: Option<String>) -> Self {
-        Self {
-            attempt,
-            home,
-            failure: None,
-            timeout_ms: None,
-            lock_wait_ms: None,
-            visits_home_last: false,
-        }
+        Self { attempt, home, failure: None, timeout_ms: None, lock_wait_ms: None }
     }
 
     pub fn gtrid(&self) -> &Gtrid {
@@ -53,12 +45,6 @@ impl<T: Transport> Transaction<T> {
     /// How long each later call may wait for locks; 10 s by default.
     pub fn set_lock_wait(&mut self, lock_wait: Duration) {
         self.lock_wait_ms = Some(lock_wait.as_millis() as u64);
-    }
-
-    /// Makes this one of the tries of an [`OutOfOrder`](super::OutOfOrder): later calls visit the
-    /// home last, and wait only briefly for locks.
-    pub fn visit_home_last(&mut self) {
-        (self.visits_home_last, self.lock_wait_ms) = (true, Some(out_of_order::LOCK_WAIT_MS));
     }
 
     /// Runs `ops` on `shard` in one round trip, and returns one result for each.
@@ -163,11 +149,9 @@ impl<T: Transport> Transaction<T> {
     ) -> Result<Vec<OpResult>, Error> {
         self.check_alive()?;
         let mut results = vec![OpResult::default(); ops.len()];
-        let mut shares = divide(ops, default_shard);
+        let shares = divide(ops, default_shard);
         let is_spread = shares.len() > 1;
-        let last = self.home.as_ref().filter(|_| self.visits_home_last);
-        let last = last.and_then(|home| shares.remove_entry(home));
-        for (shard, Share { places, ops }) in shares.into_iter().chain(last) {
+        for (shard, Share { places, ops }) in shares {
             let home = prepare_for.clone().filter(|home| home.shard != shard);
             let answered = self.work(&shard, ops, home).await;
             // The caller could not tell which shards have run their ops.

@@ -281,8 +281,7 @@ impl Dispatcher {
             Once::new(request, keyed.clone(), &requester.conditions, shard).placed_by(placement);
         gathering(async {
             let shards = ChargingShards(self.shards.clone());
-            let (home, crowds) = (self.shards.own_home(), self.coordinator.crowds());
-            let (result, second_phase) = once.run(shards, home, crowds).await;
+            let (result, second_phase) = once.run(shards, self.shards.own_home()).await;
             second_phase.map(|second_phase| tokio::spawn(second_phase.run()));
             result
         })

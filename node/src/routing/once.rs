@@ -4,18 +4,20 @@
 //! Its primary coordinates, and makes it the home: the receipt is then in the event that decides.
 //!
 //! 1. The home's branch starts with no ops, and takes the key's lock. That fails if there is a receipt.
-//! 2. The ops run, shard by shard in the order of their names. The other shards prepare. If the
-//!    home has a hot key, it comes last instead, and so holds that key for no round of replication.
+//! 2. The ops run, shard by shard in the order of their names. The other shards prepare.
 //! 3. The home commits, with the results of all shards in the receipt.
 //!
 //! A failure is this try's alone, and an earlier one may have committed. So the last word is always
 //! that of a lookup of the key.
+//!
+//! It does not visit a hot key out of order. That takes several tries, and between them a repeat
+//! would find the key free, and could be told of a failure just before this one commits.
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use xashard_client::coordinator::{Crowds, OutOfOrder, SecondPhase};
+use xashard_client::coordinator::SecondPhase;
 use xashard_client::limits::{DEFAULT_LOCK_WAIT_MS, DEFAULT_TIMEOUT_MS, WAIT_MS};
 use xashard_client::wire::{
     Action, Answer, Extras, FullTransact, Home, Op, OpResult, Reply, Request, Transact, Verb,
@@ -35,19 +37,12 @@ pub trait OwnCore: Transport {
     ) -> impl Future<Output = Result<Reply, Error>> + Send;
 }
 
-#[derive(PartialEq)]
-enum Order {
-    ByName,
-    HomeLast,
-}
-
 /// What is to be run once.
-#[derive(Clone)]
 pub struct Once {
     keyed: Keyed,
     transact: FullTransact,
-    /// On the key of the first op, which reads it for that alone. That key is never the home's,
-    /// whose results may be shown only if it commits.
+    /// On the key of the first op, which reads it for that alone. That row is never on the home,
+    /// whose results may rest on pending writes.
     precondition: Option<Box<Precondition>>,
     /// Whether the answer has `results`.
     reports: bool,
@@ -81,39 +76,11 @@ impl Once {
 
     /// `home` is this node's shard. Answer with the result, then run the second phase.
     pub async fn run<T: OwnCore>(
-        mut self,
+        self,
         shards: T,
         home: Home,
-        crowds: &Crowds,
     ) -> (Result<Answer, Error>, Option<SecondPhase<impl Transport + use<T>>>) {
         let look_up = self.keyed.for_part(KeyedPart::LookUp);
-        let wait_ms = self.transact.lock_wait_ms.unwrap_or(DEFAULT_LOCK_WAIT_MS);
-        let mut tries = OutOfOrder::new(crowds, &home.shard, &self.transact);
-        let (result, second_phase) = 'tried: {
-            if tries.hot_shard() == Some(&home.shard) {
-                while tries.begin_try(&shards).await {
-                    match self.clone().try_in(Order::HomeLast, &shards, &home).await {
-                        (Err(error), None) if OutOfOrder::is_worth_another(&error) => {}
-                        tried => break 'tried tried,
-                    }
-                }
-                self.transact.lock_wait_ms = Some(tries.rest_ms());
-            }
-            self.try_in(Order::ByName, &shards, &home).await
-        };
-        match result {
-            Ok(answer) => (Ok(answer), second_phase),
-            Err(failure) => (last_word(&shards, look_up, wait_ms, failure).await, second_phase),
-        }
-    }
-
-    /// With no second phase, it is rolled back already.
-    async fn try_in<T: OwnCore>(
-        self,
-        order: Order,
-        shards: &T,
-        home: &Home,
-    ) -> (Result<Answer, Error>, Option<SecondPhase<WithKey<T>>>) {
         let wait_ms = self.transact.lock_wait_ms.unwrap_or(DEFAULT_LOCK_WAIT_MS);
         let visited = BTreeSet::from_iter(self.transact.ops.iter().map(|full| &full.op.shard));
         let waits_ms = wait_ms.saturating_mul(1 + visited.len() as u64);
@@ -123,31 +90,32 @@ impl Once {
         let (keyed, results) = (self.keyed.clone(), Mutex::default());
         let holder = Arc::new(Holder { shard: home.shard.clone(), keyed, results });
         let transport = WithKey { shards: shards.clone(), holder: holder.clone() };
-        let mut transaction = Coordinator::new(transport).begin_at(home.clone(), timeout);
+        let mut transaction = Coordinator::new(transport).begin_at(home, timeout);
         transaction.set_lock_wait(Duration::from_millis(wait_ms));
-        match self.run_ops(order, &mut transaction, &holder.shard).await {
+        let (failure, second_phase) = match self.run_ops(&mut transaction, &holder.shard).await {
             Ok(results) => {
                 *holder.results.lock().unwrap_or_else(PoisonError::into_inner) = results.clone();
-                let (decided, second_phase) = transaction.decide().await;
-                (decided.map(|answer| Answer { results, ..answer }), Some(second_phase))
+                match transaction.decide().await {
+                    (Ok(answer), second) => {
+                        return (Ok(Answer { results, ..answer }), Some(second));
+                    }
+                    (Err(failure), second) => (failure, Some(second)),
+                }
             }
             Err(failure) => {
                 transaction.rollback().await;
-                (Err(failure), None)
+                (failure, None)
             }
-        }
+        };
+        (last_word(&shards, look_up, wait_ms, failure).await, second_phase)
     }
 
     async fn run_ops(
         self,
-        order: Order,
         transaction: &mut Transaction<impl Transport>,
         home: &str,
     ) -> Result<Option<Vec<OpResult>>, Error> {
         transaction.run(home, Vec::new()).await?;
-        if order == Order::HomeLast {
-            transaction.visit_home_last();
-        }
         let mut results = transaction.run_last(home, self.transact.ops).await?;
         if let Some(placement) = self.placement {
             results = placement.gather(results);

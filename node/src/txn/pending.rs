@@ -3,6 +3,8 @@
 //! The next holder of a lock reads them here. If it logs an event, that comes later in the same
 //! term's log, and cannot commit without them. If it only answers, the `Outbox` holds the answer
 //! back until they are applied. So a hot key takes one round of replication for a whole group.
+//! Only the answer to a keyed transaction's own coordinator leaves at once, since that shows it to
+//! nobody unless the branch commits.
 
 use std::cell::Cell;
 use std::collections::{BTreeMap, VecDeque};

@@ -14,7 +14,6 @@ use xashard::store;
 use xashard::store::disk::Disk;
 use xashard::store::{Checkpoint, Verified};
 use xashard::txn::Now;
-use xashard_client::coordinator::Crowds;
 use xashard_client::wire::{Role, Status};
 
 use crate::check::Log;
@@ -63,8 +62,6 @@ pub struct Machine {
     pub free_bytes: Cell<u64>,
     /// Of the program that its next start runs.
     pub supported_level: Cell<Level>,
-    /// Of the transactions that it coordinates.
-    pub crowds: Crowds,
     /// How fast its steady clock runs, in percent.
     pace: u64,
     settings: Settings,
@@ -114,7 +111,6 @@ impl Node {
             process: RefCell::default(),
             life: Cell::default(),
             paused_until_us: Cell::default(),
-            crowds: Crowds::default(),
             hung_until_us: Cell::default(),
             log,
             followed: Cell::default(),

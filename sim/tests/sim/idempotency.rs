@@ -54,21 +54,19 @@ async fn join_crowd(asked: &Shard, other: &Shard, number: i64) -> Result<i64, Er
 }
 
 #[test]
-fn a_crowd_on_a_key_of_the_shard_asked_takes_a_few_rounds_in_all() {
-    for [asked, other] in [["east", "west"], ["west", "east"]] {
-        simulate(1, async move {
-            let (asked, other) = (shard(asked).await, shard(other).await);
-            join_crowd(&asked, &other, 0).await.unwrap();
-            network::set_weather(Weather { latency_us: 20 * MS, ..Weather::default() });
-            let began_us = clock::now_us();
-            let seen = join_all((1..=200).map(|number| join_crowd(&asked, &other, number))).await;
-            let rounds = (clock::now_us() - began_us) / (20 * MS);
-            let mut seen = Vec::from_iter(seen.into_iter().map(Result::unwrap));
-            seen.sort_unstable();
-            assert_eq!(seen, Vec::from_iter(2..=201));
-            assert!(rounds < 50, "it took {rounds} times the network's delay");
-        });
-    }
+fn a_crowd_on_a_key_of_the_last_shard_takes_a_few_rounds_in_all_if_that_is_asked() {
+    simulate(1, async {
+        let (asked, other) = (shard("west").await, shard("east").await);
+        join_crowd(&asked, &other, 0).await.unwrap();
+        network::set_weather(Weather { latency_us: 20 * MS, ..Weather::default() });
+        let began_us = clock::now_us();
+        let seen = join_all((1..=200).map(|number| join_crowd(&asked, &other, number))).await;
+        let rounds = (clock::now_us() - began_us) / (20 * MS);
+        let mut seen = Vec::from_iter(seen.into_iter().map(Result::unwrap));
+        seen.sort_unstable();
+        assert_eq!(seen, Vec::from_iter(2..=201));
+        assert!(rounds < 50, "it took {rounds} times the network's delay");
+    });
 }
 
 #[test]
@@ -76,7 +74,7 @@ fn each_of_a_crowd_takes_effect_once_and_sees_its_own_value_whenever_a_primary_d
     for seed in 0..24 {
         simulate(seed, async move {
             let (east, west) = (shard("east").await, shard("west").await);
-            join_crowd(&east, &west, 0).await.unwrap();
+            join_crowd(&west, &east, 0).await.unwrap();
             let victim = [&east, &west][seed as usize % 2].primary().await;
             clock::spawn(async move {
                 sleep_us(fastrand::u64(..15_000)).await;
@@ -84,14 +82,21 @@ fn each_of_a_crowd_takes_effect_once_and_sees_its_own_value_whenever_a_primary_d
             });
             let insist = async |number| {
                 sleep_us(fastrand::u64(..10_000)).await;
-                eventually("a commit", async || join_crowd(&east, &west, number).await.ok()).await
+                let repeat = async || match join_crowd(&west, &east, number).await {
+                    Err(error) if error.code == Code::Unavailable => None,
+                    result => Some(result),
+                };
+                eventually("an answer", repeat).await.ok()
             };
-            let mut seen = join_all((1..=30).map(insist)).await;
-            seen.sort_unstable();
-            assert_eq!(seen, Vec::from_iter(2..=31));
-            for number in 0..=30 {
-                assert_eq!(read(&west, &format!("k{number}")).await, Some(1));
+            let answers = join_all((1..=30).map(insist)).await;
+            for (number, answer) in (1..).zip(&answers) {
+                assert_eq!(read(&east, &format!("k{number}")).await, answer.map(|_| 1));
             }
+            let mut seen = Vec::from_iter(answers.into_iter().flatten());
+            seen.sort_unstable();
+            let hot = read(&west, "hot").await.unwrap();
+            assert_eq!(seen, Vec::from_iter(2..=hot));
+            assert!(hot > 10, "few committed");
         });
     }
 }
