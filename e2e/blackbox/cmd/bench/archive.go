@@ -57,8 +57,8 @@ func (b *bench) archive() {
 	toArchive.print(fmt.Sprintf("Age of the oldest change in one of %d marks", len(toArchive)), 2, "s")
 }
 
-// repeat calls work until the function that it returns is called.
-func repeat(work func()) (stop func()) {
+// repeat calls work after each pause, until the function that it returns is called.
+func repeat(pause time.Duration, work func()) (stop func()) {
 	stopped := make(chan struct{})
 	var worker sync.WaitGroup
 	worker.Go(func() {
@@ -66,7 +66,7 @@ func repeat(work func()) (stop func()) {
 			select {
 			case <-stopped:
 				return
-			case <-time.After(probePause):
+			case <-time.After(pause):
 				work()
 			}
 		}
@@ -79,7 +79,7 @@ func repeat(work func()) (stop func()) {
 
 // probe keeps writing the time.
 func probe(c *cluster.Cluster, url string) (stop func()) {
-	return repeat(func() {
+	return repeat(probePause, func() {
 		must.Do(c.Client.Call("PUT", api.KeyURL(url, "probe", "sent"), time.Now().UnixMicro(), nil))
 	})
 }
@@ -135,7 +135,7 @@ func (b *bench) startArchiver(c *cluster.Cluster, url, folder string) (stop func
 		return err
 	})
 	var delays samples
-	stopWatching := repeat(func() {
+	stopWatching := repeat(probePause, func() {
 		if end := must.Get(spanEnd()); end.After(last) {
 			delays, last = append(delays, time.Since(last).Seconds()), end
 		}

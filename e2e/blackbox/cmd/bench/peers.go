@@ -72,9 +72,7 @@ type entrant struct {
 func (b *bench) peers() {
 	o := b.peerOptions
 	must.Hold(b.accounts >= systems.ScanRows, "--accounts must be at least %d, the length of a scan", systems.ScanRows)
-	// The load shares the cores with what it measures, so it gets one thread and seldom collects garbage.
-	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
-	defer debug.SetGCPercent(debug.SetGCPercent(1000))
+	defer confineLoad()()
 	var all []comparison
 	for _, network := range o.networks {
 		for _, tls := range o.tls {
@@ -217,4 +215,13 @@ func (c *comparison) fairRate() float64 {
 	}
 	unit := math.Pow(10, math.Floor(math.Log10(rate/2))-1)
 	return math.Round(rate/2/unit) * unit
+}
+
+// confineLoad gives the load one thread that seldom collects garbage, since it shares the cores with what it measures.
+func confineLoad() (restore func()) {
+	threads, percent := runtime.GOMAXPROCS(1), debug.SetGCPercent(1000)
+	return func() {
+		runtime.GOMAXPROCS(threads)
+		debug.SetGCPercent(percent)
+	}
 }

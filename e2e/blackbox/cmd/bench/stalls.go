@@ -5,9 +5,6 @@ import (
 	"io"
 	"os"
 	"path/filepath"
-	"runtime"
-	"runtime/debug"
-	"sync"
 	"syscall"
 	"time"
 
@@ -31,11 +28,10 @@ func (b *bench) startWithRecords(flags ...string) (x *systems.Xashard, stop func
 	options := cluster.Options{Binary: b.binary, Folder: filepath.Join(b.folder, "xashard"), Flags: flags}
 	x = systems.StartXashard(systems.Setup{Keys: b.keys}, options)
 	syscall.Sync()
-	threads, percent := runtime.GOMAXPROCS(1), debug.SetGCPercent(1000)
+	restore := confineLoad()
 	return x, func() {
 		x.Stop()
-		runtime.GOMAXPROCS(threads)
-		debug.SetGCPercent(percent)
+		restore()
 	}
 }
 
@@ -79,9 +75,9 @@ func (b *bench) misses() {
 	x, stop := b.startWithRecords(fmt.Sprint("--cache-bytes=", b.keys*recordBytes/10))
 	defer stop()
 	length := time.Duration(b.seconds) * time.Second
-	files := must.Get(filepath.Glob(filepath.Join(x.East.Primary().Folder, "engines.*", "btree")))
-	must.Hold(len(files) == 1, "the primary has %d files of the btree, not one", len(files))
 	primary := x.East.Primary()
+	files := must.Get(filepath.Glob(filepath.Join(primary.Folder, "engines.*", "btree")))
+	must.Hold(len(files) == 1, "the primary has %d files of the btree, not one", len(files))
 	var reads, bytesFromDisk float64
 	run := func() float64 {
 		rate, _ := load.Closed(b.transactions(x.Clients(usualClients), (*worker).uniformRead), length)
@@ -115,26 +111,15 @@ func warm(path string) {
 // keepEvicted drops a file from the kernel's cache again and again, as a want of memory would.
 func keepEvicted(path string) (stop func()) {
 	const dontNeed = 4
-	file, stopped := must.Get(os.Open(path)), make(chan struct{})
+	file := must.Get(os.Open(path))
 	evict := func() {
 		_, _, failure := syscall.Syscall6(syscall.SYS_FADVISE64, file.Fd(), 0, 0, dontNeed, 0, 0)
 		must.Hold(failure == 0, "%s cannot be dropped from the kernel's cache: %v", path, failure)
 	}
 	evict()
-	var evictor sync.WaitGroup
-	evictor.Go(func() {
-		for {
-			select {
-			case <-stopped:
-				return
-			case <-time.After(evictionPause):
-				evict()
-			}
-		}
-	})
+	stopEvicting := repeat(evictionPause, evict)
 	return func() {
-		close(stopped)
-		evictor.Wait()
+		stopEvicting()
 		file.Close()
 	}
 }

@@ -15,15 +15,18 @@ import (
 // mostMemory is the largest value, in MiB, that any replica has in this field of its process status.
 func mostMemory(c *cluster.Cluster, field string) (most float64) {
 	for _, replica := range c.Replicas {
-		_, rest, _ := strings.Cut(read(fmt.Sprintf("/proc/%d/status", replica.Pid())), field+":")
-		most = max(most, number(strings.Fields(rest)[0])/1024)
+		most = max(most, procField(replica, "status", field)/1024)
 	}
 	return most
 }
 
 // bytesRead counts what came from a disk, and not from the kernel's cache.
 func bytesRead(replica *cluster.Replica) float64 {
-	_, rest, _ := strings.Cut(read(fmt.Sprintf("/proc/%d/io", replica.Pid())), "read_bytes:")
+	return procField(replica, "io", "read_bytes")
+}
+
+func procField(replica *cluster.Replica, file, field string) float64 {
+	_, rest, _ := strings.Cut(read(fmt.Sprintf("/proc/%d/%s", replica.Pid(), file)), field+":")
 	return number(strings.Fields(rest)[0])
 }
 
