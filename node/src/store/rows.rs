@@ -125,7 +125,7 @@ impl Rows {
 
     pub fn get(&self, table: TableId, key: &[u8]) -> Result<Option<Bytes>> {
         let key = table.stored(key);
-        match self.active.get(&key).or_else(|| self.frozen.get(&key)) {
+        match self.in_memory(&key) {
             Some(value) => Ok(value.map(Bytes::copy_from_slice)),
             None => self.engine(table.engine).get(&key),
         }
@@ -134,8 +134,7 @@ impl Rows {
     /// What `get` would ask of an engine, if anything.
     pub fn lookup(&self, table: TableId, key: &[u8]) -> Option<Lookup> {
         let (key, engine) = (table.stored(key), &self.engines.views[table.engine as usize]);
-        let is_in_memory = self.active.get(&key).or_else(|| self.frozen.get(&key)).is_some();
-        (!is_in_memory).then(|| Lookup { engine: engine.clone(), key })
+        self.in_memory(&key).is_none().then(|| Lookup { engine: engine.clone(), key })
     }
 
     pub fn scan(
@@ -187,6 +186,11 @@ impl Rows {
         let engines = self.freeze(applied)()?;
         self.thaw(engines);
         Ok(())
+    }
+
+    /// `Some(None)` if the key's newest write in memory deletes it.
+    fn in_memory(&self, stored_key: &[u8]) -> Option<Option<&[u8]>> {
+        self.active.get(stored_key).or_else(|| self.frozen.get(stored_key))
     }
 
     fn engine(&self, kind: EngineKind) -> &dyn Engine {
