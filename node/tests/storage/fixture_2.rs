@@ -5,9 +5,8 @@ use std::path::{Path, PathBuf};
 
 use xashard::format::Level;
 use xashard::store;
-use xashard::txn::{Authority, Conditions, Keyed};
 use xashard_client::Json;
-use xashard_client::wire::{Answer, Finish, Op, Request, Transact, Verb};
+use xashard_client::wire::{Answer, Finish, Op, Request, Verb};
 
 use crate::lone::{Lone, copy_of};
 
@@ -17,11 +16,7 @@ fn fixture(name: &str) -> PathBuf {
 
 /// Repeats the request that put `value`, whose idempotency key was its row's key.
 fn repeat(lone: &mut Lone, key: &str, value: &str) -> Answer {
-    let ops = vec![Op::put("bank", key, Json::of(&value).unwrap())];
-    let request = Request::Transact(Transact { ops, lock_wait_ms: None });
-    let mut conditions = Conditions::from(Authority::Admin);
-    conditions.keyed = Some(Box::new(Keyed::new(key.into(), &request, &conditions, "east")));
-    lone.replica.request(0, request, conditions).unwrap();
+    lone.send_keyed(key, vec![Op::put("bank", key, Json::of(&value).unwrap())]);
     lone.settle().unwrap().unwrap().unwrap().try_into().unwrap()
 }
 

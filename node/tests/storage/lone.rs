@@ -11,7 +11,7 @@ use xashard::store;
 use xashard::store::binlog::Writer;
 use xashard::store::disk::Folder;
 use xashard::store::snapshot;
-use xashard::txn::{Answered, Authority, Now};
+use xashard::txn::{Answered, Authority, Conditions, Keyed, Now};
 use xashard_client::wire::{
     self, Admin, Consistency, CreateTable, EngineKind, Init, Op, Reply, Request, Role, Then, Verb,
 };
@@ -94,6 +94,14 @@ impl Lone {
 
     pub fn call(&mut self, request: Request) -> Reply {
         self.try_call(request).unwrap().unwrap()
+    }
+
+    /// `settle` gives the answer.
+    pub fn send_keyed(&mut self, key: &str, ops: Vec<Op>) {
+        let request = Request::Transact(wire::Transact { ops, lock_wait_ms: None });
+        let mut conditions = Conditions::from(Authority::Admin);
+        conditions.keyed = Some(Box::new(Keyed::new(key.into(), &request, &conditions, "east")));
+        self.replica.request(0, request, conditions).unwrap();
     }
 
     pub fn put(&mut self, table: &str, key: &str, value: &str) {
